@@ -1,0 +1,1 @@
+"""The directions of LQNSSO and the jumps of ProjectiveGD, one variant to a file."""

@@ -1,0 +1,85 @@
+"""What an optimizer's `report` attribute holds."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+__all__ = ["JumpOutcome", "JumpReport", "StepReport", "StopReason"]
+
+
+class StopReason(str, Enum):
+    """Why a closure-based step ended."""
+
+    MAX_ITER = "max_iter"
+    MAX_EVAL = "max_eval"
+    TOLERANCE_GRAD = "tolerance_grad"
+    TOLERANCE_CHANGE = "tolerance_change"
+    PRECISION = "precision"
+    LINE_SEARCH_FAILED = "line_search_failed"
+    NON_FINITE = "non_finite"
+    ZERO_LR = "zero_lr"
+    INTERRUPTED = "interrupted"
+
+
+_ADVICE = {
+    StopReason.MAX_ITER: "The step made all its iterations. Call step again to go on.",
+    StopReason.MAX_EVAL: "The step used all its closure calls. Call step again, or raise max_eval.",
+    StopReason.TOLERANCE_GRAD: "Converged: the gradient is within tolerance.",
+    StopReason.TOLERANCE_CHANGE: "Converged: the last change is within tolerance_change.",
+    StopReason.PRECISION: "Converged as far as rounding allows. A wider dtype would go further.",
+    StopReason.LINE_SEARCH_FAILED: (
+        "No step lowered the loss. It may have a kink here, be noisy, or disagree with its gradient."
+    ),
+    StopReason.NON_FINITE: "Every trial was infinite or NaN. Check the loss near the current parameters.",
+    StopReason.ZERO_LR: "Every parameter with a gradient has lr = 0, so nothing moved.",
+    StopReason.INTERRUPTED: "An exception ended the step. The parameters hold the last accepted point.",
+}
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """The last step of a closure-based optimizer. `loss` and `gradient_norm` are those at its end."""
+
+    reason: StopReason
+    loss: float
+    gradient_norm: float
+    iterations: int
+    evaluations: int
+    total_iterations: int
+    total_evaluations: int
+    objective_changed: bool
+
+    @property
+    def converged(self) -> bool:
+        return self.reason in (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION)
+
+    @property
+    def advice(self) -> str:
+        """The reason in a sentence, with what to try next."""
+        return _ADVICE[self.reason]
+
+
+class JumpOutcome(str, Enum):
+    """What ProjectiveGD did at the end of a window."""
+
+    JUMPED = "jumped"
+    WARMING_UP = "warming_up"
+    NO_DESCENT = "no_descent"
+    NOT_CONVEX = "not_convex"
+    DEGENERATE = "degenerate"
+    NON_FINITE = "non_finite"
+
+
+@dataclass(frozen=True)
+class JumpReport:
+    """The last window of ProjectiveGD, which ended at `step`. `length` is 0 unless it jumped."""
+
+    reason: JumpOutcome = JumpOutcome.WARMING_UP
+    step: int = 0
+    length: float = 0.0
+    shortened: bool = False
+    directions: int = 0
+    total_jumps: int = 0
+
+    @property
+    def jumped(self) -> bool:
+        return self.reason is JumpOutcome.JUMPED

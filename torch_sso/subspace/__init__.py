@@ -1,0 +1,1 @@
+"""Mathematics in a subspace."""
