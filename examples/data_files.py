@@ -100,7 +100,9 @@ def read_idx(path: Path) -> Tensor:
     start = 4 + 4 * content[3]
     shape = struct.unpack(f">{content[3]}I", content[4:start])
     if len(content) - start != math.prod(shape):
-        raise DataError(f"{path} has {len(content) - start} bytes of data for shape {shape}. Download it again.")
+        raise DataError(
+            f"{path} has {len(content) - start} bytes of data for shape {shape}. Download it again."
+        )
     return torch.from_numpy(np.frombuffer(content, np.uint8, offset=start).reshape(shape).copy())
 
 

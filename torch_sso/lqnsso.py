@@ -10,7 +10,7 @@ from torch_sso._core.optimizer import DescentOptimizer, Params, SearchOption
 from torch_sso._core.rule import Rule
 from torch_sso._rules.adaptive import AdaptiveRule
 from torch_sso._rules.published import PublishedRule
-from torch_sso.line_search import Armijo, LineSearch, StrongWolfe
+from torch_sso.line_search import Armijo, LineSearch
 
 
 class LQNSSO(DescentOptimizer):
@@ -75,14 +75,13 @@ class LQNSSO(DescentOptimizer):
         super().__init__(
             params,
             lr,
-            max_iter,
-            max_eval,
-            tolerance_grad,
-            tolerance_change,
             line_search_fn,
-            process_group,
-            history_size=_checks.count("history_size", history_size),
-            variant=variant,
+            {"history_size": _checks.count("history_size", history_size), "variant": variant},
+            max_iter=max_iter,
+            max_eval=max_eval,
+            tolerance_grad=tolerance_grad,
+            tolerance_change=tolerance_change,
+            process_group=process_group,
         )
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
@@ -90,8 +89,7 @@ class LQNSSO(DescentOptimizer):
         return rule(view, options["history_size"])
 
     def _named_search(self, options: dict[str, Any]) -> LineSearch:
-        if options["line_search_fn"] is None:
-            return Armijo()
-        if options["line_search_fn"] == "strong_wolfe" and options["variant"] == "published":
-            return StrongWolfe(0.1)
-        return super()._named_search(options)
+        return Armijo() if options["line_search_fn"] is None else super()._named_search(options)
+
+    def _wolfe_curvature(self, options: dict[str, Any]) -> float:
+        return 0.9 if options["variant"] == "adaptive" else 0.1

@@ -186,7 +186,9 @@ def _export(columns: Tensor, param: Any, capacity: int) -> Any:
     from torch.distributed.tensor import DTensor, Shard
 
     if any(not (p.is_replicate() or type(p) is Shard) for p in param.placements):
-        raise NotImplementedError(f"Checkpoints support Shard and Replicate placements, not {param.placements}.")
+        raise NotImplementedError(
+            f"Checkpoints support Shard and Replicate placements, not {param.placements}."
+        )
     padded = piece.new_zeros(capacity, *piece.shape[1:])
     padded[: len(piece)] = piece
     whole = torch.empty(capacity, *param.shape, *[2] * param.is_complex(), device="meta")

@@ -71,7 +71,7 @@ class Descent:
         self.reason, self.iterations, self.calls = None, 0, 0
         objective = Objective(self.view, closure, groups[0]["max_eval"] or math.inf)
         try:
-            self._make_feasible()
+            self._make_feasible(groups)
             first = objective.call()
             if all(param.grad is None for param in self.view.params):
                 if first is None:
@@ -93,13 +93,19 @@ class Descent:
                 self.rule.reset()
                 self.memory.loss, self._rule_is_sound = None, True
 
-    def _make_feasible(self) -> None:
+    def _make_feasible(self, groups: Groups) -> None:
         if self.rule.constrained:
+            if len(set(map(learning_rate, groups))) > 1:
+                raise ValueError("The constraint ties all groups together, so they need the same lr.")
             given = self.walker.trial
             self.view.read(given)
             # Projecting again would move a feasible point by a rounding error.
             if self.memory.loss is None or not torch.equal(given.vector, self.walker.x.vector):
                 self.rule.project(given.vector)
+                if not given.vector.isfinite().all():
+                    raise ValueError(
+                        "The projection of the starting point is not finite. Check both for NaN."
+                    )
                 self.view.write(given)
 
     def _enter(self, objective: Objective, first: Any, groups: Groups) -> tuple[Point, int]:
@@ -156,6 +162,8 @@ class Descent:
             direction = self._propose(point)
             if direction is None:
                 return StopReason.MAX_EVAL
+            if rule.constrained and self._is_settled(direction):
+                return StopReason.TOLERANCE_GRAD
             first_step = setting.lr * direction.step * memory.caution
             line = ClosureLine(self.walker, rule, point, direction, first_step)
             usable = 0 < direction.length < math.inf and (direction.slope < 0 or not rule.descends)
@@ -214,6 +222,11 @@ class Descent:
         if not tolerance or self.rule.constrained:
             return not point.gradient_norm
         return self.view.is_within(point.gradient, point.gradient_norm, tolerance)
+
+    def _is_settled(self, direction: Direction) -> bool:
+        """Under a constraint the gradient need not vanish, but the feasible part of it does."""
+        tolerance = self.rule.setting.options["tolerance_grad"] or 0.0
+        return self.view.is_within(direction.vector, direction.length, tolerance)
 
     def _stop_reason(
         self, entry: Point, old: Point, new: Point, direction: Direction, step: float

@@ -33,7 +33,9 @@ def scalar_loss(loss: Any, view: FlatView) -> Tensor:
         dtype = torch.float64 if view.device.type == "cpu" else view.dtype
         return torch.tensor(float(loss), dtype=dtype, device=view.device)
     if not isinstance(loss, Tensor):
-        raise TypeError(f"The closure must return the loss as a tensor or a float, got {type(loss).__name__}.")
+        raise TypeError(
+            f"The closure must return the loss as a tensor or a float, got {type(loss).__name__}."
+        )
     if loss.numel() != 1 or loss.is_complex():
         raise ValueError(
             f"The loss must be a real scalar, got shape {tuple(loss.shape)} and {loss.dtype}. "

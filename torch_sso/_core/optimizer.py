@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypedDict
 
 import torch
 from torch import Tensor
@@ -24,12 +24,21 @@ SearchOption = str | LineSearch | None
 
 _KEY = "torch_sso"
 _SEARCHES: dict[str | None, LineSearch] = {
-    "strong_wolfe": StrongWolfe(),
     "armijo": Armijo(),
     "brent": Brent(),
     "goldstein": Goldstein(),
     None: FixedStep(),
 }
+
+
+class LoopOptions(TypedDict, total=False):
+    """The keyword arguments that every closure-based optimizer shares with LQNSSO."""
+
+    max_iter: int | None
+    max_eval: int | None
+    tolerance_grad: float | None
+    tolerance_change: float | None
+    process_group: Any
 
 
 class DescentOptimizer(Checkpointed):
@@ -38,24 +47,33 @@ class DescentOptimizer(Checkpointed):
     _name: ClassVar[str]  # in errors and checkpoints, so that a user's subclass shares them
     _identity: ClassVar[tuple[str, ...]] = ()  # options on which a checkpoint must agree
     _supports_shards: ClassVar[bool] = True
-    _pickled: tuple[str, ...] = ("defaults", "state", "param_groups", "report", "_totals", "_group", "_custom")
+    _pickled: tuple[str, ...] = (
+        "defaults",
+        "state",
+        "param_groups",
+        "report",
+        "_totals",
+        "_group",
+        "_custom",
+    )
 
     def __init__(
         self,
         params: Params,
         lr: float | Tensor,
-        max_iter: int | None,
-        max_eval: int | None,
-        tolerance_grad: float | None,
-        tolerance_change: float | None,
         line_search_fn: SearchOption,
-        process_group: Any,
-        **options: Any,
+        options: dict[str, Any],
+        *,
+        max_iter: int | None = None,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        process_group: Any = None,
     ) -> None:
         # A callable stays out of the groups, which must load with weights_only=True.
         self._custom = line_search_fn if callable(line_search_fn) else None
         if self._custom is None:
-            _checks.choice("line_search_fn", line_search_fn, _SEARCHES)
+            _checks.choice("line_search_fn", line_search_fn, ("strong_wolfe", *_SEARCHES))
         _checks.number("lr", lr)
         defaults = {
             "lr": lr if isinstance(lr, Tensor) else float(lr),
@@ -76,7 +94,12 @@ class DescentOptimizer(Checkpointed):
         raise NotImplementedError
 
     def _named_search(self, options: dict[str, Any]) -> LineSearch:
-        return _SEARCHES[options["line_search_fn"]]
+        name = options["line_search_fn"]
+        return StrongWolfe(self._wolfe_curvature(options)) if name == "strong_wolfe" else _SEARCHES[name]
+
+    def _wolfe_curvature(self, options: dict[str, Any]) -> float:
+        """Strong Wolfe's c2: loose where a direction comes with its length, tight where it does not."""
+        return 0.9
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with their own `lr` if wanted. The history starts afresh."""

@@ -77,24 +77,39 @@ class Rule:
         slope, square = self.view.dots((vector, point.gradient), (vector, vector))
         return Direction(vector, slope, self.view.norm(vector, square))
 
+    def downhill(self, point: Point) -> Direction:
+        """Steepest descent."""
+        norm = point.gradient_norm
+        return Direction(-point.gradient, -norm * norm, norm)
+
+    def is_downhill(self, direction: Direction, point: Point) -> bool:
+        return direction.slope < -1e-4 * direction.length * point.gradient_norm
+
     def first_length(self, point: Point) -> float:
         """How far to try when no curvature is known. It does not depend on the scale of the loss."""
         reach = max(1.0, 0.1 * self.setting.x_norm) if self.setting.x_norm < float("inf") else 1.0
         to_zero_loss = 2 * abs(point.loss) / point.gradient_norm
         return min(max(to_zero_loss, 1e-3 * reach), reach)
 
-    def step_for(self, direction: Direction, point: Point, curvature: float) -> float:
-        """The minimum along `direction` if the second derivative is `curvature`, or a guess if that is 0."""
-        if not direction.length:
-            return 1.0
-        if curvature > 0:
-            return -direction.slope / direction.length / curvature / direction.length
-        return self.first_length(point) / direction.length
 
-    def curvature_met(self, new: Point, direction: Direction, step: float) -> float:
-        """The second derivative per unit length over the last move, or 0 if it was not positive."""
+class SearchingRule(Rule):
+    """A rule whose direction has no natural length, so the first trial assumes the last curvature met."""
+
+    saved: ClassVar[tuple[str, ...]] = ("curvature",)
+
+    def reset(self) -> None:
+        self.curvature = 0.0  # the second derivative per unit length, or 0 if unknown
+
+    def with_step(self, direction: Direction, point: Point) -> Direction:
+        if direction.length and self.curvature > 0:
+            direction.step = -direction.slope / direction.length / self.curvature / direction.length
+        elif direction.length:
+            direction.step = self.first_length(point) / direction.length
+        return direction
+
+    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
         (slope,) = self.view.dots((new.gradient, direction.vector))
-        return max((slope - direction.slope) / step / direction.length / direction.length, 0.0)
+        self.curvature = max((slope - direction.slope) / step / direction.length / direction.length, 0.0)
 
 
 def own(value: Any, view: FlatView) -> Any:

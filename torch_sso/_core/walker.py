@@ -117,6 +117,9 @@ class ClosureLine:
         surely_fits = walker.reach + abs(step) * self.direction.length < view.largest / 2
         if not surely_fits and view.overflows(walker.trial.vector, walker.x.vector):
             return False
-        self._rule.project(walker.trial.vector)
+        if self._rule.constrained:
+            self._rule.project(walker.trial.vector)
+            if view.anywhere(~walker.trial.vector.isfinite()):
+                return False
         self._placed = step
         return True

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_sso._core.flat import FlatView
 from torch_sso._core.objective import Point
-from torch_sso._core.rule import Direction, Rule
+from torch_sso._core.rule import Direction, SearchingRule
 from torch_sso._memory import allocate
 from torch_sso.subspace._basis import Array
 
 
-class PublishedRule(Rule):
+class PublishedRule(SearchingRule):
     """A conjugate gradient direction, corrected by a quasi-Newton step along past gradient changes.
 
     With the last m - 1 moves as the rows of S, the gradient changes as the rows of Y, and the
@@ -32,7 +32,8 @@ class PublishedRule(Rule):
         self.pairs: list[list[Tensor]] = []  # [s, y], both divided by the length of y
         self.gram: Array = np.zeros((0, 0))  # YYᵀ
         self.heading: Tensor | None = None
-        self.beta = self.curvature = 0.0
+        self.beta = 0.0
+        super().reset()
 
     def begin(self, point: Point) -> None:
         if self.setting.changed:
@@ -52,17 +53,16 @@ class PublishedRule(Rule):
             for (_, change), weight in zip(self.pairs, inverse @ np.reshape(products, (2, -1)).sum(0)):
                 vector.sub_(change, alpha=weight)
         direction = self.along(vector, point)
-        if not direction.slope < -1e-3 * direction.length * point.gradient_norm:
-            direction = self.along(-point.gradient, point)
-        direction.step = self.step_for(direction, point, self.curvature)
-        return direction
+        return self.with_step(
+            direction if self.is_downhill(direction, point) else self.downhill(point), point
+        )
 
     def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
         change = new.gradient - old.gradient
         overlap, square = self.view.dots((new.gradient, change), (change, change))
         self.beta = overlap / old.gradient_norm / old.gradient_norm
         self.heading = direction.vector if abs(self.beta) < torch.finfo(self.view.dtype).max else None
-        self.curvature = self.curvature_met(new, direction, step)
+        super().observe(old, new, direction, step)
         length = self.view.norm(change, square)
         if not self._max_pairs or not step / torch.finfo(self.view.dtype).max < length < math.inf:
             return

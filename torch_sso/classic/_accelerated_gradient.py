@@ -1,0 +1,58 @@
+"""Nesterov's accelerated gradient."""
+
+import math
+from typing import Any
+
+from typing_extensions import Unpack
+
+from torch_sso._core.flat import FlatView
+from torch_sso._core.objective import Point
+from torch_sso._core.optimizer import DescentOptimizer, LoopOptions, Params
+from torch_sso._core.rule import Direction, Rule
+
+
+class AcceleratedGradient(DescentOptimizer):
+    """`x ← y - lr ∇f(y)`, then `y ← x + β (x - previous x)`, with β rising towards 1.
+
+    On a convex loss, `lr = 1 / L` gives an error of order 1 / k². The parameters hold y, the point
+    where the gradient is taken, so an iteration costs one closure call. The loss may rise on the way.
+
+    Args:
+        params: tensors, or groups of them.
+        lr: at most 1 / L, where L is the largest curvature.
+        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+
+    Reference:
+        Frangioni, "Deflected gradient methods" (lecture notes, 2018), Algorithm 1.1.
+    """
+
+    _name = "AcceleratedGradient"
+
+    def __init__(self, params: Params, lr: float, **loop: Unpack[LoopOptions]) -> None:
+        super().__init__(params, lr, None, {}, **loop)
+
+    def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
+        return _AcceleratedRule(view)
+
+
+class _AcceleratedRule(Rule):
+    saved = ("lead", "weight")
+    capacity = 1
+    descends = False
+
+    def reset(self) -> None:
+        self.lead = self.view.zeros()  # y - x
+        self.weight = 1.0  # γ
+
+    def _next_weights(self) -> tuple[float, float]:
+        square = self.weight**2
+        weight = (math.sqrt(4 * square + square**2) - square) / 2
+        return weight, weight * (1 / self.weight - 1)
+
+    def propose(self, point: Point) -> Direction:
+        _, beta = self._next_weights()
+        return self.along(beta / self.setting.lr * self.lead - (1 + beta) * point.gradient, point)
+
+    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+        self.weight, _ = self._next_weights()
+        self.lead = step * (direction.vector + old.gradient)

@@ -1,0 +1,67 @@
+"""Gradient descent."""
+
+import math
+from typing import Any, Literal
+
+from typing_extensions import Unpack
+
+from torch_sso import _checks
+from torch_sso._core.flat import FlatView
+from torch_sso._core.objective import Point
+from torch_sso._core.optimizer import DescentOptimizer, LoopOptions, Params
+from torch_sso._core.rule import Direction, Rule, SearchingRule
+
+_SEARCHES = {"constant": None, "diminishing": None, "exact": "brent", "goldstein": "goldstein"}
+
+
+class GradientDescent(DescentOptimizer):
+    """`x ← x - η g`.
+
+    Args:
+        params: tensors, or groups of them.
+        lr: the step, or for the two searches a factor on their first trial.
+        step_rule: "constant" (η = lr), "diminishing" (η = lr / √(k + 1)), "exact" (Brent's search) or
+            "goldstein" (the Goldstein-Armijo conditions). None means "constant" if `lr` is given, and
+            otherwise "goldstein".
+        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+    """
+
+    _name = "GradientDescent"
+    _identity = ("step_rule",)
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | None = None,
+        step_rule: Literal["constant", "diminishing", "exact", "goldstein"] | None = None,
+        **loop: Unpack[LoopOptions],
+    ) -> None:
+        if step_rule is None:
+            step_rule = "goldstein" if lr is None else "constant"
+        _checks.choice("step_rule", step_rule, _SEARCHES)
+        super().__init__(
+            params, 1.0 if lr is None else lr, _SEARCHES[step_rule], {"step_rule": step_rule}, **loop
+        )
+
+    def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
+        return _Searched(view) if _SEARCHES[options["step_rule"]] else _Scheduled(view)
+
+
+class _Searched(SearchingRule):
+    def propose(self, point: Point) -> Direction:
+        return self.with_step(self.downhill(point), point)
+
+
+class _Scheduled(Rule):
+    saved = ("iterations",)
+    descends = False
+    iterations = 0
+
+    def propose(self, point: Point) -> Direction:
+        direction = self.downhill(point)
+        if self.setting.options["step_rule"] == "diminishing":
+            direction.step = 1 / math.sqrt(self.iterations + 1)
+        return direction
+
+    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+        self.iterations += 1

@@ -1,0 +1,74 @@
+"""The projected gradient method."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from torch_sso._core.flat import FlatView
+from torch_sso._core.objective import Point
+from torch_sso._core.optimizer import DescentOptimizer, LoopOptions, Params
+from torch_sso._core.rule import Direction, Rule, SearchingRule
+
+Projection = Callable[[Tensor], Tensor]
+
+
+class ProjectedGradient(DescentOptimizer):
+    """`x ← P(x - α g)`, where P projects onto the constraint set. An infeasible start is projected first.
+
+    Args:
+        params: tensors, or groups of them with the same `lr`.
+        constraint: a set from `torch_sso.constrained`, or a function that returns the projection of a
+            tensor. It is given a single parameter in its own shape, and several as one flat vector.
+        lr: a fixed α. None takes α from the curvature last met (Barzilai and Borwein), and backtracks
+            towards x until the loss falls.
+        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+            `tolerance_grad` applies to the projected gradient.
+    """
+
+    _name = "ProjectedGradient"
+    _identity = ("line_search_fn",)
+    _supports_shards = False
+    _pickled = (*DescentOptimizer._pickled, "_constraint")
+
+    def __init__(
+        self, params: Params, constraint: Projection, lr: float | None = None, **loop: Unpack[LoopOptions]
+    ) -> None:
+        if not callable(constraint) or isinstance(constraint, type):
+            raise TypeError(
+                f"constraint must be a set such as Simplex(), or a projection; got {constraint!r}"
+            )
+        self._constraint = constraint
+        super().__init__(params, 1.0 if lr is None else lr, "armijo" if lr is None else None, {}, **loop)
+
+    def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
+        return _ProjectedRule(view, self._constraint, searches=options["line_search_fn"] is not None)
+
+
+class _ProjectedRule(SearchingRule):
+    constrained = True
+
+    def __init__(self, view: FlatView, projection: Projection, searches: bool) -> None:
+        super().__init__(view)
+        self._projection, self.descends = projection, searches
+        self._shape = view.tensors()[0].shape if len(view.params) == 1 else (view.length,)
+
+    def project(self, x: Tensor) -> None:
+        result = self._projection(x.view(self._shape))
+        if not isinstance(result, Tensor) or result.numel() != len(x):
+            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"The projection must return a tensor of shape {tuple(self._shape)}, got {got}.")
+        x.copy_(result.reshape(-1))
+
+    def propose(self, point: Point) -> Direction:
+        rate = self.setting.lr
+        if self.descends:
+            rate *= self.with_step(self.downhill(point), point).step
+            # From much further out, rounding would hide where the point came from.
+            rate = min(rate, 1e4 * max(self.setting.x_norm, 1.0) / point.gradient_norm)
+        target = point.x - rate * point.gradient
+        self.project(target)
+        direction = self.along(target.sub_(point.x).div_(rate), point)
+        direction.step, direction.max_step = rate / self.setting.lr, rate
+        return direction

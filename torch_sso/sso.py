@@ -1,0 +1,69 @@
+"""SubspaceOptimizer: the general scheme of sequential subspace optimization."""
+
+from typing import Any
+
+from typing_extensions import Unpack
+
+from torch_sso import _checks
+from torch_sso._core.flat import FlatView
+from torch_sso._core.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
+from torch_sso._core.rule import Rule
+from torch_sso._rules.assembled import AssembledRule
+from torch_sso.subspace._spans import PastSteps, Subspace
+from torch_sso.subspace._step_rules import StepRule, SymmetricSecant
+
+
+class SubspaceOptimizer(DescentOptimizer):
+    """Chooses a subspace, chooses a step inside it, and searches along that step.
+
+    This is a workbench; for speed use `LQNSSO`. A step that is not downhill is replaced by the gradient.
+
+    Args:
+        params: tensors, or groups of them.
+        subspace: one from `torch_sso.subspace`, or a function from a `Path` to a list of vectors. None
+            means `PastSteps(3)`.
+        step_rule: one from `torch_sso.subspace`, or a function from a `LocalProblem` to a step in its
+            coordinates. None means `SymmetricSecant()`.
+        line_search_fn: as in `LQNSSO`, except that "strong_wolfe" uses c2 = 0.1 and None takes the step
+            as it is.
+        lr: the first trial step of each search.
+        history_size: how many past steps the parts see. None means the subspace's `size`, or 3.
+        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), Algorithm 1.
+    """
+
+    _name = "SubspaceOptimizer"
+    _supports_shards = False
+    _pickled = (*DescentOptimizer._pickled, "_subspace", "_step_rule")
+
+    def __init__(
+        self,
+        params: Params,
+        subspace: Subspace | None = None,
+        step_rule: StepRule | None = None,
+        line_search_fn: SearchOption = "strong_wolfe",
+        *,
+        lr: float = 1.0,
+        history_size: int | None = None,
+        **loop: Unpack[LoopOptions],
+    ) -> None:
+        self._subspace = PastSteps() if subspace is None else subspace
+        self._step_rule = SymmetricSecant() if step_rule is None else step_rule
+        for name, part in (("subspace", self._subspace), ("step_rule", self._step_rule)):
+            if not callable(part) or isinstance(part, type):
+                raise TypeError(
+                    f"{name} must be a function or an instance from torch_sso.subspace, got {part!r}"
+                )
+        if history_size is None:
+            history_size = max(getattr(self._subspace, "size", 3), 1)
+        options = {"history_size": _checks.count("history_size", history_size)}
+        super().__init__(params, lr, line_search_fn, options, **loop)
+
+    def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
+        return AssembledRule(view, self._subspace, self._step_rule, options["history_size"])
+
+    def _wolfe_curvature(self, options: dict[str, Any]) -> float:
+        return 0.1
