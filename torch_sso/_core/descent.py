@@ -71,6 +71,7 @@ class Descent:
         self.reason, self.iterations, self.calls = None, 0, 0
         objective = Objective(self.view, closure, groups[0]["max_eval"] or math.inf)
         try:
+            objective.precision.suspend()
             self._make_feasible(groups)
             first = objective.call()
             if all(param.grad is None for param in self.view.params):
@@ -85,7 +86,9 @@ class Descent:
             self.reason = self._descend(point, limit, search)
             return first
         finally:
+            objective.precision.restore()
             self.walker.come_back()
+            torch.clear_autocast_cache()
             self.calls = objective.calls
             if hasattr(self.rule, "setting"):
                 del self.rule.setting  # it holds the closure, and so the batch

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._core.flat import Buffer, FlatView
+from torch_sso._core.precision import UserPrecision
 from torch_sso._core.ranks import is_sharded
 
 Closure = Callable[[], Any]
@@ -59,6 +60,7 @@ class Objective:
     def __init__(self, view: FlatView, closure: Closure, budget: float) -> None:
         self.view, self._closure, self._budget = view, closure, budget
         self.calls = 0
+        self.precision = UserPrecision(view.device)
         self.scales: list[float] = []
         self.epsilon = torch.finfo(view.dtype).eps
         self._accelerator: Any = None if view.device.type == "cpu" else torch.get_device_module(view.device)
@@ -82,8 +84,12 @@ class Objective:
         # If step() runs inside an autocast block, its cached casts are those of the previous trial.
         torch.clear_autocast_cache()
         self.calls += 1
-        with torch.enable_grad():
-            return self._closure()
+        self.precision.restore()
+        try:
+            with torch.enable_grad():
+                return self._closure()
+        finally:
+            self.precision.suspend()
 
     def measure(self, loss: Any, gradient: Buffer, *extras: Tensor) -> tuple[float, float, list[float]]:
         """Return the loss, the gradient's norm and the totals of `extras`, for one host synchronisation."""

@@ -1,4 +1,6 @@
-"""A BFGS inverse Hessian in subspace coordinates, whose initial scale can be changed afterwards."""
+"""A BFGS inverse Hessian in subspace coordinates, and the corrections made to its secant pairs."""
+
+import math
 
 import numpy as np
 import torch
@@ -33,6 +35,9 @@ class InverseHessian:
     def matrix(self) -> Array:
         return self.parts[0] + self.unexplored_scale * self.parts[1]
 
+    def scale_learned(self, factor: float) -> None:
+        self.parts[0] *= factor
+
     def update(self, step: Array, change: Array) -> None:
         """Make `H @ change == step` for every γ. `step @ change` must be positive."""
         curvature = step @ change
@@ -59,3 +64,33 @@ class InverseHessian:
         parts = rotation.T @ torch.from_numpy(self.parts).clone() @ rotation
         self.parts = ((parts + parts.mT) / 2).contiguous().numpy()
         return rotation.contiguous().numpy()
+
+
+def end_curvature(drop: float, descent: float, curvature: float) -> float:
+    """The curvature at the end of a step over its mean, by a cubic through both losses and both slopes.
+
+    `drop` is the fall in loss, `descent` is -sᵀg at the start and `curvature` is sᵀy. A quadratic gives 1.
+    """
+    return min(max(4 + 6 * (drop - descent) / curvature, 0.3), 3.0)
+
+
+def damped(step: Array, change: Array, expected: Array) -> Array:
+    """Powell's damping: `change`, moved towards the model's Bs until a fifth of its curvature is left."""
+    predicted, observed = step @ expected, step @ change
+    if observed >= 0.2 * predicted:
+        return change
+    weight = 0.8 * predicted / (predicted - observed)
+    return weight * change + (1 - weight) * expected
+
+
+def conjugated(step: Array, change: Array, last_step: Array, last_change: Array) -> tuple[Array, Array]:
+    """A secant pair made conjugate to the last, so that the update keeps the last secant equation too.
+
+    It is returned as it is unless the two pairs could nearly have come from one quadratic.
+    """
+    curvature, last_curvature = float(step @ change), float(last_step @ last_change)
+    forward, backward = float(step @ last_change) / last_curvature, float(last_step @ change) / last_curvature
+    symmetric = abs(forward - backward) < 0.3 * math.sqrt(curvature / last_curvature)
+    if symmetric and 0 < forward * backward * last_curvature < 0.95 * curvature:
+        return step - forward * last_step, change - backward * last_change
+    return step, change

@@ -1,0 +1,168 @@
+"""Two gloo processes on loopback, against one process on the joined data."""
+
+import copy
+import math
+import multiprocessing
+import time
+import warnings
+from datetime import timedelta
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from helpers import Regression, flat, run
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_sso import LQNSSO, ProjectiveGD
+
+OPTIMIZERS = {
+    "adaptive": lambda p, **o: LQNSSO(p, max_iter=2, history_size=6, tolerance_grad=1e-9, **o),
+    "published": lambda p, **o: LQNSSO(p, max_iter=1, history_size=3, variant="published", **o),
+    "wrapped": lambda p, **o: ProjectiveGD(torch.optim.AdamW(p, 0.003), 3, 2, **o),
+    "wrapped-published": lambda p, **o: ProjectiveGD(
+        torch.optim.SGD(p, 0.1, weight_decay=0.1), variant="published", **o
+    ),
+}
+
+
+def join(rank, scenario, folder):
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=40), 2, rank)
+    scenario(slice(rank, None, 2), folder)
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+def parallel(kind):
+    # Five hidden units shard unevenly, and the single output leaves the second rank's shards empty.
+    model = Regression(torch.float64)
+    if kind == "ddp":
+        return DistributedDataParallel(model)
+    return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+
+
+def gathered(model):
+    return flat(p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters())
+
+
+def alone(make, steps):
+    model = Regression(torch.float64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        run(make(model.parameters()), model, steps)
+    return flat(model.parameters())
+
+
+def matches_one_process(rows, folder):
+    for kind in ("ddp", "fsdp"):
+        for name, make in OPTIMIZERS.items():
+            model = parallel(kind)
+            optimizer = make(model.parameters(), process_group=dist.group.WORLD)
+            run(optimizer, lambda model=model: model(rows), 13)
+            torch.testing.assert_close(
+                gathered(model), alone(make, 13), atol=1e-6, rtol=0, msg=f"{kind} {name}"
+            )
+
+
+def survives_nan_on_one_rank(rows, folder):
+    for kind in ("ddp", "fsdp"):
+        model, calls = parallel(kind), iter(range(10**6))
+        optimizer = LQNSSO(model.parameters(), process_group=dist.group.WORLD)
+
+        def loss_of(model=model, calls=calls):
+            return model(rows) + (math.nan if next(calls) in (0, 2, 5, 6) and dist.get_rank() else 0)
+
+        with pytest.raises(ValueError, match="not finite"):
+            run(optimizer, loss_of)
+        run(optimizer, loss_of)
+        results = [None, None]
+        dist.all_gather_object(results, (optimizer.report, gathered(model).tolist()))
+        assert results[0] == results[1] and optimizer.report.loss < 0.2
+
+
+def warns_once_without_a_group(rows, folder):
+    model = Regression()
+    optimizer = LQNSSO(model.parameters(), max_iter=1)
+    with pytest.warns(UserWarning, match="process_group") as caught:
+        run(optimizer, model, 3)
+    assert len(caught) == 1
+    assert (
+        copy.deepcopy(LQNSSO(model.parameters(), process_group=dist.group.WORLD))._group.group
+        is dist.group.WORLD
+    )
+
+
+def keeps_its_shard_and_sends_little(rows, folder):
+    for name in ("adaptive", "wrapped"):
+        model = parallel("fsdp")
+        optimizer = OPTIMIZERS[name](model.parameters())
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+            run(optimizer, lambda model=model: model(rows), 13)
+        assert 0 < max(call.args[0].numel() for call in spy.call_args_list) <= 9
+        method = optimizer._descent if name == "adaptive" else optimizer._jumper
+        assert method.view.length == (18, 8)[dist.get_rank()]
+    mixed = [*model.parameters(), torch.zeros(1, dtype=torch.float64, requires_grad=True)]
+    with pytest.raises(ValueError, match="mix plain tensors"):
+        run(LQNSSO(mixed), model)
+
+
+def saves_and_loads_shards(rows, folder):
+    for name, make in OPTIMIZERS.items():
+        pairs = [(model, make(model.parameters())) for model in (parallel("fsdp") for _ in range(3))]
+        run(pairs[0][1], lambda model=pairs[0][0]: model(rows), 9)
+        dcp.save(dict(zip("mo", get_state_dict(*pairs[0]))), checkpoint_id=folder / name)
+        template = dict(zip("mo", get_state_dict(*pairs[1])))
+        dcp.load(template, checkpoint_id=folder / name)
+        set_state_dict(*pairs[1], model_state_dict=template["m"], optim_state_dict=template["o"])
+        full = StateDictOptions(full_state_dict=True)
+        weights, state = copy.deepcopy(get_state_dict(*pairs[0], options=full))
+        single = Regression(torch.float64)
+        unsharded = make(single.parameters(), process_group=dist.group.WORLD)
+        set_state_dict(
+            single, unsharded, model_state_dict=dict(weights), optim_state_dict=copy.deepcopy(state)
+        )
+        set_state_dict(*pairs[2], model_state_dict=weights, optim_state_dict=state, options=full)
+        for model, optimizer in pairs:
+            run(optimizer, lambda model=model: model(rows), 6)
+        run(unsharded, single, 6)
+        ends = [gathered(model) for model, _ in pairs]
+        assert torch.equal(ends[0], ends[1]) and torch.equal(ends[0], ends[2]), name
+        torch.testing.assert_close(gathered(single), ends[0], atol=1e-6, rtol=0)
+
+
+def averages_shards(rows, folder):
+    model, single = parallel("fsdp"), Regression(torch.float64)
+    optimizer, other = (OPTIMIZERS["wrapped"](m.parameters()) for m in (model, single))
+    run(optimizer, lambda: model(rows), 9)
+    run(other, single, 9)
+    with optimizer.averaged(), other.averaged(), torch.no_grad():
+        torch.testing.assert_close(model(), single())
+        model.reshard()
+    torch.testing.assert_close(model(), single())
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        matches_one_process,
+        survives_nan_on_one_rank,
+        warns_once_without_a_group,
+        keeps_its_shard_and_sends_little,
+        saves_and_loads_shards,
+        averages_shards,
+    ],
+)
+def test_on_two_ranks(scenario, tmp_path):
+    context, deadline = multiprocessing.get_context("spawn"), time.monotonic() + 120
+    ranks = [context.Process(target=join, args=(rank, scenario, tmp_path)) for rank in range(2)]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(max(0, deadline - time.monotonic()))
+        process.kill()
+    assert [process.exitcode for process in ranks] == [0, 0]

@@ -1,0 +1,133 @@
+"""The real training frameworks. A missing one is an error, not a skip."""
+
+import pickle
+
+import lightning
+import pytest
+import skorch
+import torch
+import transformers
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState
+from helpers import Regression, flat, run
+from torch.utils.data import DataLoader
+
+from torch_sso import LQNSSO, ProjectiveGD
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def wrapped_adam(params, lr=0.01):
+    return ProjectiveGD(torch.optim.AdamW(params, lr), 3, 3)
+
+
+def published(params):
+    return ProjectiveGD(torch.optim.SGD(params, 0.1), variant="published")
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, make, skip=None):
+        super().__init__()
+        self.model, self.make, self.skip = Regression(), make, skip
+
+    def training_step(self, rows, index):
+        return None if index == self.skip else self.model(rows)
+
+    def configure_optimizers(self):
+        optimizer = self.make(self.parameters())
+        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.99)]
+
+
+def fit(module, epochs, resume=None, **options):
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        max_epochs=epochs,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        **options,
+    )
+    trainer.fit(module, DataLoader(range(32), 16), ckpt_path=resume)
+    return trainer
+
+
+@pytest.mark.parametrize("make", [LQNSSO, wrapped_adam, published])
+def test_lightning_fits_saves_and_resumes(make, tmp_path):
+    whole, resumed = Module(make), Module(make)
+    fit(whole, 12)
+    fit(Module(make), 5).save_checkpoint(tmp_path / "half.ckpt")
+    fit(resumed, 12, tmp_path / "half.ckpt")
+    assert torch.equal(flat(whole.parameters()), flat(resumed.parameters()))
+    assert whole.model() < Regression()()
+
+
+@pytest.mark.parametrize("options", [{"gradient_clip_val": 0.1}, {"precision": "bf16-mixed"}], ids=str)
+@pytest.mark.parametrize("make", [LQNSSO, wrapped_adam, published])
+def test_lightning_with_skipped_batches_clipping_and_autocast(make, options):
+    module = Module(make, skip=1)
+    fit(module, 12, **options)
+    assert module.model(slice(16)) < 0.9 * Regression()(slice(16))
+
+
+@pytest.mark.parametrize("make", [LQNSSO, wrapped_adam])
+def test_skorch_fits_pickles_and_goes_on(make):
+    model = Regression()
+    x, y = model.inputs, model.inputs.sum(1, keepdim=True).sin()
+    net = skorch.NeuralNetRegressor(
+        model.net, optimizer=make, train_split=None, max_epochs=20, verbose=0
+    ).fit(x, y)
+    twin = pickle.loads(pickle.dumps(net))
+    assert net.history[-1, "train_loss"] < 0.9 * net.history[0, "train_loss"]
+    # skorch pickles the module and the optimizer separately, so the copy needs linking again.
+    state = twin.optimizer_.state_dict()
+    twin.initialize_optimizer().optimizer_.load_state_dict(state)
+    for each in (net, twin):
+        each.partial_fit(x, y, epochs=3)
+    assert torch.equal(flat(net.module_.parameters()), flat(twin.module_.parameters()))
+
+
+@pytest.fixture
+def fresh_accelerate():
+    yield
+    AcceleratorState._reset_state(True)
+
+
+def test_accelerate_accumulates_saves_and_resumes(tmp_path, fresh_accelerate):
+    def train(steps, load=False):
+        accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), Regression()
+        model, optimizer = accelerator.prepare(model, wrapped_adam(model.parameters()))
+        if load:
+            accelerator.load_state(tmp_path)
+        for _ in range(2 * steps):
+            with accelerator.accumulate(model):
+                accelerator.backward(model())
+                optimizer.step()
+                optimizer.zero_grad()
+        accelerator.save_state(tmp_path)
+        return flat(model.parameters())
+
+    twin = Regression()
+    run(wrapped_adam(twin.parameters()), twin, 20)
+    train(10)
+    assert torch.equal(train(10, load=True), flat(twin.parameters()))
+
+
+def test_transformers_trainer_trains_and_resumes(tmp_path, fresh_accelerate):
+    def train(resume=None, make=wrapped_adam):
+        torch.manual_seed(0)
+        config = transformers.GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=1, n_head=1)
+        model = transformers.GPT2LMHeadModel(config)
+        optimizer, rows = make(model.parameters()), [(torch.arange(8) + shift) % 16 for shift in range(16)]
+        arguments = transformers.TrainingArguments(
+            tmp_path, max_steps=20, save_steps=10, use_cpu=True, report_to=[], disable_tqdm=True
+        )
+        data = [{"input_ids": row, "labels": row} for row in rows]
+        result = transformers.Trainer(
+            model, arguments, train_dataset=data, optimizers=(optimizer, None)
+        ).train(resume)
+        assert optimizer.report.total_jumps > 0 and result.training_loss < 2.7
+        return flat(model.parameters())
+
+    assert torch.equal(train(), train(str(tmp_path / "checkpoint-10")))
+    with pytest.raises(TypeError, match="Trainer.*ProjectiveGD"):
+        train(make=LQNSSO)
