@@ -13,7 +13,8 @@ import torch
 from tqdm import tqdm
 
 DOCS = Path(__file__).parents[1] / "docs"
-Job, Outcome = TypeVar("Job"), TypeVar("Outcome")
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
 
 
 def arguments(description: str | None, data: bool = False, seeds: bool = True) -> argparse.ArgumentParser:

@@ -78,7 +78,8 @@ def memory() -> str:
         for _ in range(_WARM_UP + _STEPS):
             backward()
             optimizer.step()
-    return f"With `subspace_dim=8` it holds {live.current / 4e6:.1f} vectors, and {live.peak / 4e6:.1f} during a jump."
+    held, peak = live.current / 4e6, live.peak / 4e6
+    return f"With `subspace_dim=8` it holds {held:.1f} vectors, and {peak:.1f} during a jump."
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ def span(vectors):
 
 
 class DenseAdaptive:
-    """The iteration of docs/lqnsso-method.md for a fixed objective and steps that meet the Wolfe conditions."""
+    """The iteration of docs/lqnsso-method.md for a fixed objective and Wolfe steps."""
 
     def __init__(self, gradient, history_size):
         self.history_size, self.identity = history_size, torch.eye(len(gradient), dtype=gradient.dtype)

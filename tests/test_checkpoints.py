@@ -110,7 +110,10 @@ def test_version_1_checkpoints_still_load():
     stored = torch.load(HERE / "data" / "checkpoints-v1.pt", weights_only=True)
     for name, entry in stored.items():
         model, optimizer = resume(name, entry, torch.float64)
-        assert repr(optimizer.state_dict()) == repr(entry["optimizer"]), name
+        assert optimizer.state_dict()["param_groups"] == entry["optimizer"]["param_groups"], name
+        torch.testing.assert_close(
+            optimizer.state_dict()["state"], entry["optimizer"]["state"], atol=0, rtol=0
+        )
         torch.testing.assert_close(finish(model, optimizer, 3), entry["after 3 steps"], msg=name)
 
 

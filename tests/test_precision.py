@@ -30,7 +30,10 @@ def test_reduced_precision_products_reach_the_closure_but_not_the_history():
         torch.set_float32_matmul_precision(level)
         try:
             optimizer = LQNSSO([x], max_iter=90, history_size=64)
-            run(optimizer, lambda x=x: seen.add(torch.get_float32_matmul_precision()) or (weights * x * x).sum())
+            run(
+                optimizer,
+                lambda x=x: seen.add(torch.get_float32_matmul_precision()) or (weights * x * x).sum(),
+            )
             assert level in seen and torch.get_float32_matmul_precision() == level
         finally:
             torch.set_float32_matmul_precision("highest")

@@ -2,10 +2,13 @@
 
 `torch.distributed.checkpoint` keeps only `state` and `param_groups`, wants state for every trainable
 parameter, and loads into a template with the same keys and tensor shapes. So the header lives in the
-first group and the vectors are cut up by parameter. Whatever varies in shape is wrapped in a tuple,
-which it treats as opaque, except shards, which are padded to a fixed number of rows.
+first group and the vectors are cut up by parameter. What varies in shape is made opaque to it: the
+header's body is one JSON string, which also keeps float64 matrices safe from casts, and plain vectors
+are wrapped in a tuple. Shards must stay visible, so they are padded to a fixed number of rows.
 """
 
+import base64
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn, Protocol, TypeVar
@@ -54,7 +57,10 @@ class Snapshot:
                 vectors.append(leaf)
                 return {"row": len(vectors) - 1}
             if isinstance(leaf, np.ndarray):
-                return torch.from_numpy(leaf.copy())
+                return {
+                    "shape": leaf.shape,
+                    "float64": base64.b64encode(leaf.astype("<f8").tobytes()).decode(),
+                }
             return leaf.item() if isinstance(leaf, np.generic) else leaf
 
         tree = _map(encode, method.state())
@@ -66,15 +72,17 @@ class Snapshot:
 
     def state(self) -> Any:
         def decode(leaf: Any) -> Any:
-            if isinstance(leaf, Tensor):
-                return leaf.cpu().double().numpy().copy()
-            return self.rows[leaf["row"]] if isinstance(leaf, dict) else leaf
+            if not isinstance(leaf, dict):
+                return leaf
+            if "row" in leaf:
+                return self.rows[leaf["row"]]
+            return np.frombuffer(base64.b64decode(leaf["float64"]), "<f8").reshape(leaf["shape"]).copy()
 
         return _map(decode, self.tree)
 
 
 def _map(convert: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, dict) and tree.keys() != {"row"}:
+    if isinstance(tree, dict) and tree.keys() not in ({"row"}, {"shape", "float64"}):
         return {key: _map(convert, value) for key, value in tree.items()}
     if isinstance(tree, list):
         return [_map(convert, value) for value in tree]
@@ -122,7 +130,7 @@ class Layout:
                 piece = _export(columns, params[position], method.capacity)
                 entries[ids[position]] = {**entries.get(ids[position], {}), self.key: piece}
         first, *others = checkpoint["param_groups"]
-        header = {"format_version": FORMAT_VERSION, **self.identity, "body": (body,)}
+        header = {"format_version": FORMAT_VERSION, **self.identity, "body": json.dumps(body)}
         return {**checkpoint, "state": entries, "param_groups": [{**first, self.key: header}, *others]}
 
     def read_body(self, checkpoint: StateDict, groups: Groups) -> dict[str, Any] | None:
@@ -139,7 +147,7 @@ class Layout:
         for name, value in self.identity.items():
             if header.get(name) != value:
                 refuse(f"its {name} is {header.get(name)!r}, not {value!r}")
-        (body,) = header["body"]
+        body = json.loads(header["body"])
         for position, (shape, param) in enumerate(zip(body["shapes"], all_params(groups))):
             if tuple(shape) != param.shape:
                 refuse(
