@@ -75,10 +75,12 @@ def main() -> None:
             times = [[own_seconds(solver, size, tensors, seed) for solver in solvers] for seed in seeds]
             ours, theirs = np.median(times, 0)
             one_pass = pass_seconds(size)
-            held, held_by_torch = (peak_vectors(solver, size, tensors) for solver in solvers)
+            memory = [""] * 3
+            if power < 7 or tensors == 1:
+                held, held_by_torch = (peak_vectors(solver, size, tensors) for solver in solvers)
+                memory = [f"{held:.0f}", f"{held_by_torch:.0f}", f"**{held / held_by_torch:.2f}**"]
             timings = [f"{1e3 * ours:.2f}", f"{1e3 * theirs:.2f}", f"**{ours / theirs:.2f}**"]
             floor = [f"{1e3 * one_pass:.2f}", f"{ours / one_pass / 2:.2f}"]
-            memory = [f"{held:.0f}", f"{held_by_torch:.0f}", f"**{held / held_by_torch:.2f}**"]
             rows.append([f"1e{power}", str(tensors), *timings, *floor, *memory])
             print(*rows[-1], flush=True)
     header = ["n", "tensors", "ms", "torch's ms", "ratio", "one pass, ms", "over two passes"]

@@ -122,7 +122,6 @@ def cg_descent(params: list[Tensor], closure: Closure) -> None:
 BASELINE = torch_lbfgs(100)
 SOLVERS: dict[str, Solver] = {
     "LQNSSO": stepping(LQNSSO),
-    "LQNSSO, history 40": stepping(LQNSSO, history_size=40),
     "LQNSSO, published, history 2": stepping(LQNSSO, variant="published", history_size=2),
     "torch LBFGS, history 10": torch_lbfgs(10),
     "SciPy L-BFGS-B, history 10": scipy_lbfgsb,

@@ -49,10 +49,31 @@ def test_slopes_carry_on_below_the_float32_floor():
     assert problem.error() < 1e-4
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "shape", [torch.square, torch.abs, torch.exp, torch.neg, lambda x: -x * x], ids=range(5)
+)
+def test_losses_that_run_to_the_ends_of_the_dtype(shape, dtype):
+    x = torch.randn(12, dtype=dtype, requires_grad=True)
+    weights = torch.arange(1, 13, dtype=dtype)
+    start = (weights @ shape(x)).item()
+    run(LQNSSO([x], history_size=5), lambda: weights @ shape(x), 50)
+    assert x.isfinite().all() and -math.inf < weights @ shape(x) < start
+
+
 def test_a_steep_start_is_not_mistaken_for_convergence():
     x = torch.full((3,), 40.0, requires_grad=True)
     run(LQNSSO([x], max_iter=300), lambda: (x.exp() - x).sum())
     assert x.abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_minimum_at_zero_counts_as_converged(dtype):
+    x = torch.randn(12, dtype=dtype, requires_grad=True)
+    optimizer = LQNSSO([x])
+    run(optimizer, lambda: (torch.arange(1, 13) * x * x).sum(), 20)
+    assert optimizer.report.converged and optimizer.report.evaluations == 1 and x.abs().max() < 1e-15
 
 
 def test_a_converged_step_costs_one_call():

@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_sso._core.flat import FlatView, Groups, learning_rate
-from torch_sso._core.objective import BudgetSpent, Closure, Objective, Point
+from torch_sso._core.objective import BudgetSpent, Closure, Objective, Point, scalar_loss
 from torch_sso._core.rule import Direction, Rule, Setting
 from torch_sso._core.walker import ClosureLine, Walker
 from torch_sso.line_search import LineSearch, Trial
@@ -16,6 +17,7 @@ from torch_sso.report import StopReason
 _DEFAULT_ITERATIONS = 20
 _PATIENCE = 10  # iterations with neither a lower loss nor a smaller gradient
 _SAME_LOSS = 32  # rounding errors; sums on an accelerator need not repeat exactly
+_FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
 @dataclass
@@ -25,7 +27,7 @@ class Memory:
     loss: float | None = None
     gradient_norm: float = 0.0
     changed: bool = False
-    exhausted: bool = False  # rounding stopped the last step
+    dead_end: str | None = None  # why the last step stopped, if another from there would end the same way
     caution: float = 1.0  # shortens the first trial after max_eval cut a search short
     lowest_loss: float = math.inf
     lowest_gradient_norm: float = math.inf
@@ -33,15 +35,15 @@ class Memory:
 
     def forget_progress(self, point: Point) -> None:
         self.lowest_loss, self.lowest_gradient_norm = point.loss, point.gradient_norm
-        self.idle_iterations, self.exhausted = 0, False
+        self.idle_iterations, self.dead_end = 0, None
 
-    def is_idle(self, point: Point, epsilon: float) -> bool:
+    def count_idle(self, point: Point) -> int:
         self.idle_iterations += 1
-        if point.loss < self.lowest_loss - 2 * epsilon * abs(point.loss):
+        if point.loss < self.lowest_loss:
             self.forget_progress(point)
         elif point.gradient_norm < self.lowest_gradient_norm:
             self.lowest_gradient_norm, self.idle_iterations = point.gradient_norm, 0
-        return self.idle_iterations >= _PATIENCE
+        return self.idle_iterations
 
 
 class Descent:
@@ -81,7 +83,7 @@ class Descent:
                     "The closure left no gradient on any parameter. Call loss.backward() in it, and check "
                     "that the loss depends on this optimizer's parameters and that they require grad."
                 )
-            point, limit = self._enter(objective, first, groups)
+            point, limit = self._enter(objective, scalar_loss(first, self.view), groups)
             self.reason = StopReason.INTERRUPTED
             self.reason = self._descend(point, limit, search)
             return first
@@ -111,7 +113,7 @@ class Descent:
                     )
                 self.view.write(given)
 
-    def _enter(self, objective: Objective, first: Any, groups: Groups) -> tuple[Point, int]:
+    def _enter(self, objective: Objective, first: Tensor, groups: Groups) -> tuple[Point, int]:
         """Measure the starting point, and compare it with the end of the last step."""
         view, walker, memory, options = self.view, self.walker, self.memory, groups[0]
         rates = [learning_rate(options)] if self.rule.constrained else view.rates(groups)
@@ -133,7 +135,7 @@ class Descent:
             )
         continues = False
         if last_loss is not None and not moved:
-            tolerance = _SAME_LOSS * min(objective.epsilon, torch.finfo(torch.float32).eps)
+            tolerance = _SAME_LOSS * min(objective.epsilon, _FLOAT32_EPSILON)
             memory.changed = abs(loss - last_loss) > tolerance * abs(loss)
             continues = loss == last_loss and norm == memory.gradient_norm
         limit = options["max_iter"]
@@ -158,8 +160,8 @@ class Descent:
             return StopReason.ZERO_LR
         if self._is_stationary(point):
             return StopReason.TOLERANCE_GRAD
-        if memory.exhausted:
-            return StopReason.PRECISION
+        if memory.dead_end:
+            return StopReason(memory.dead_end)
         entry, was_reset = point, False
         while self.iterations < limit:
             direction = self._propose(point)
@@ -186,7 +188,10 @@ class Descent:
             else:
                 point = self._move(line, line.best, point)
                 if was_reset:
-                    return self._failure_reason(line)
+                    reason = self._failure_reason(line)
+                    if not (line.met_non_finite or line.best.step):
+                        memory.dead_end = reason.value
+                    return reason
                 was_reset = True
                 rule.reset()
         return StopReason.MAX_ITER
@@ -250,25 +255,29 @@ class Descent:
                 return StopReason.TOLERANCE_CHANGE
             if self.view.is_within(direction.vector, direction.length, change / step):
                 return StopReason.TOLERANCE_CHANGE
-        if self.rule.descends and self.memory.is_idle(new, setting.objective.epsilon):
-            self.memory.exhausted = True
+        idle = self.memory.count_idle(new) if self.rule.descends else 0
+        if idle == _PATIENCE:
+            self.rule.reset()  # the model may be at fault rather than rounding
+        elif idle == 2 * _PATIENCE:
+            self.memory.forget_progress(new)
+            # A half-precision loss can stand still for this long while the fit goes on improving.
+            if setting.objective.epsilon <= _FLOAT32_EPSILON:
+                self.memory.dead_end = StopReason.PRECISION.value
             return StopReason.PRECISION
         return None
 
     def _failure_reason(self, line: ClosureLine) -> StopReason:
         """Tell a minimum that rounding hides from a loss on which no search can work."""
-        start, probe = line.start, line.first_finite
-        if probe is None and line.met_non_finite:
-            return StopReason.NON_FINITE
-        if probe is not None:
-            if probe.slope <= start.slope:
-                return StopReason.LINE_SEARCH_FAILED
-            to_minimum = probe.step * start.slope / (start.slope - probe.slope)
-            shows_in_loss = -start.slope * to_minimum > 64 * line.epsilon * abs(start.loss)
-            shows_in_x = to_minimum * line.direction.length > 4 * self.view.epsilon * self.view.norm(
-                self.walker.x.vector
-            )
-            if shows_in_loss and shows_in_x:
-                return StopReason.LINE_SEARCH_FAILED
-        self.memory.exhausted = not line.met_non_finite
-        return StopReason.PRECISION
+        view, start, probe = self.view, line.start, line.first_finite
+        if probe is None:
+            return StopReason.NON_FINITE if line.met_non_finite else StopReason.PRECISION
+        if probe.slope <= start.slope:
+            return StopReason.LINE_SEARCH_FAILED
+        to_minimum = probe.step * start.slope / (start.slope - probe.slope)
+        tiny = torch.finfo(view.dtype).tiny
+        loss_resolution = 64 * line.epsilon * abs(start.loss) + tiny
+        x_resolution = 4 * view.epsilon * view.norm(self.walker.x.vector) + math.sqrt(tiny)
+        shows = (
+            -start.slope * to_minimum > loss_resolution and to_minimum * line.direction.length > x_resolution
+        )
+        return StopReason.LINE_SEARCH_FAILED if shows else StopReason.PRECISION

@@ -21,7 +21,8 @@ class AdaptiveRule(Rule):
     """A reduced-Hessian method that steers its scale, and compresses its history instead of dropping it.
 
     Every array here holds coordinates in `basis` (D), so an iteration reads the history twice: to
-    project the new gradient and to build the step. docs/lqnsso-method.md gives the formulas.
+    project the new gradient and to build the step. docs/lqnsso-method.md gives the formulas. An unbounded
+    loss can overflow the model, silently: its direction is then not finite, and the loop resets it.
     """
 
     saved = ("gradient", "last_move", "last_pair", "calibrated", "timid_streak", "steps")
@@ -43,21 +44,24 @@ class AdaptiveRule(Rule):
         self.calibrated = False
         self.timid_streak = 0
 
+    @np.errstate(all="ignore")
     def begin(self, point: Point) -> None:
         self.steps += 1
         if self.setting.changed:
             self.last_pair = []
         if self.setting.minibatch and self.steps == 2:
             self.reset()  # the first step fitted the model to a single batch
-        if len(self.basis) and not self.setting.continues:
+        if not self.setting.continues:
             self._compress_if_full()
-            self._take_gradient(point)
+            if len(self.basis):
+                self._take_gradient(point)
 
+    @np.errstate(all="ignore")
     def propose(self, point: Point) -> Direction:
+        self._compress_if_full()
         if not len(self.basis):
             self._take_gradient(point)
             self.model.unexplored_scale = self.first_length(point) / point.gradient_norm
-        self._compress_if_full()
         self._heading = heading = -self.model.times(self.gradient)
         direction = Direction(
             self.basis.combine(heading), float(heading @ self.gradient), math.sqrt(heading @ heading)
@@ -66,6 +70,7 @@ class AdaptiveRule(Rule):
             direction.step, direction.search = _MINIBATCH_STEP, Armijo()
         return direction
 
+    @np.errstate(all="ignore")
     def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
         before, setting = self.gradient, self.setting
         self.last_move = step * self._heading
@@ -74,7 +79,7 @@ class AdaptiveRule(Rule):
         change = self.gradient - before
         descent, observed = -float(move @ before), float(move @ change)
         predicted = step * descent
-        if not predicted > 0:
+        if not 1e-290 < predicted < math.inf:
             return
         # After a step that meets the Wolfe conditions on a fixed objective, the pair can be trusted.
         trusted = observed > 0.09 * descent and not setting.changed
@@ -131,7 +136,11 @@ class AdaptiveRule(Rule):
         return padded
 
     def _compress_if_full(self) -> None:
-        if len(self.basis) > self._history_size:
+        if len(self.basis) <= self._history_size:
+            return
+        if not np.isfinite(self.model.matrix() / self.model.unexplored_scale).all():
+            self.reset()
+        else:
             needed = [self.gradient, self.model.times(self.gradient), self.last_move]
             size = min(self._history_size, max(len(needed), self._history_size // 2))
             rotation = self.model.compress(needed, size)

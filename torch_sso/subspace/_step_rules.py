@@ -88,7 +88,7 @@ class HessianRegression:
         lengths = torch.linalg.vector_norm(problem.offsets, dim=1).clamp_min(1e-150)
         units = problem.offsets / lengths[:, None]
         # The fit is to the difference from a multiple of the identity, which stands where data are missing.
-        prior = 1 / problem.scale
+        prior = 1 / max(problem.scale, 1e-300)
         excess = (problem.loss_changes - problem.offsets @ problem.gradient) / lengths**2 - prior / 2
         design = torch.from_numpy(quadratic_terms(units.numpy()))
         entries = torch.linalg.pinv(design, rtol=_RANK_TOLERANCE) @ excess
