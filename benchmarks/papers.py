@@ -105,12 +105,12 @@ def compounds(data: Path) -> tuple[Evaluate, Tensor]:
 
 # The problem, the iterations, the repeats, and the iterations at which to compare.
 EXPERIMENTS: dict[str, tuple[Callable[[Path], tuple[Evaluate, Tensor]], int, int, tuple[int, ...]]] = {
-    "quadratic, λ ≤ 10": (partial(quadratic, 10), 1000, 20, (20, 1000)),
-    "quadratic, λ ≤ 100": (partial(quadratic, 100), 1000, 20, (60, 1000)),
-    "quadratic, λ ≤ 1000": (partial(quadratic, 1000), 1000, 20, (120, 1000)),
+    "quadratic, λ ≤ 10": (partial(quadratic, 10), 1000, 15, (20, 1000)),
+    "quadratic, λ ≤ 100": (partial(quadratic, 100), 1000, 15, (60, 1000)),
+    "quadratic, λ ≤ 1000": (partial(quadratic, 1000), 1000, 15, (120, 1000)),
     "Rosenbrock": (valley, 100, 100, (50, 100)),
-    "DOROTHEA": (compounds, 100, 20, (10, 100)),
-    "ridge": (ridge, 100, 10, ()),
+    "DOROTHEA": (compounds, 100, 10, (10, 100)),
+    "ridge": (ridge, 100, 8, ()),
 }
 
 

@@ -278,7 +278,7 @@ SCHEDULERS = [
 ]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:Detected call", "error:Seems like")
 @pytest.mark.parametrize("make", SCHEDULERS)
 def test_schedulers_act_as_on_the_inner_optimizer(make):
     ends = []

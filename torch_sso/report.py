@@ -25,7 +25,9 @@ _ADVICE = {
     StopReason.MAX_EVAL: "The step used all its closure calls. Call step again, or raise max_eval.",
     StopReason.TOLERANCE_GRAD: "Converged: the gradient is within tolerance.",
     StopReason.TOLERANCE_CHANGE: "Converged: the last change is within tolerance_change.",
-    StopReason.PRECISION: "Converged as far as rounding allows. A wider dtype would go further, unless the loss has a kink here.",
+    StopReason.PRECISION: (
+        "Converged as far as rounding allows. A wider dtype would go further, unless this is a kink."
+    ),
     StopReason.LINE_SEARCH_FAILED: (
         "No step lowered the loss. It may have a kink here, be noisy, or disagree with its gradient."
     ),
