@@ -78,9 +78,6 @@ def test_skorch_fits_pickles_and_goes_on(make):
     ).fit(x, y)
     twin = pickle.loads(pickle.dumps(net))
     assert net.history[-1, "train_loss"] < 0.9 * net.history[0, "train_loss"]
-    # skorch pickles the module and the optimizer separately, so the copy needs linking again.
-    state = twin.optimizer_.state_dict()
-    twin.initialize_optimizer().optimizer_.load_state_dict(state)
     for each in (net, twin):
         each.partial_fit(x, y, epochs=3)
     assert torch.equal(flat(net.module_.parameters()), flat(twin.module_.parameters()))

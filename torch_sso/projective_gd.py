@@ -11,11 +11,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso import _checks
-from torch_sso._core.checkpoint import Checkpointed, Layout, StateDict, rebind
+from torch_sso._core.checkpoint import Layout, StateDict
+from torch_sso._core.checkpointed import Checkpointed
 from torch_sso._core.flat import FlatView, learning_rate, trainable
 from torch_sso._core.inner_checkpoint import load_inner
 from torch_sso._core.objective import Closure, scalar_loss
 from torch_sso._core.ranks import GroupHandle
+from torch_sso._core.snapshot import rebind
 from torch_sso._rules.gradient_jump import GradientJumper
 from torch_sso._rules.jump import Jumper, JumpSettings
 from torch_sso._rules.loss_jump import LossJumper

@@ -7,86 +7,19 @@ header's body is one JSON string, which also keeps float64 matrices safe from ca
 are wrapped in a tuple. Shards must stay visible, so they are padded to a fixed number of rows.
 """
 
-import base64
 import json
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol, TypeVar
+from typing import Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._core.flat import FlatView, Groups, all_params, local
+from torch_sso._core.flat import Groups, all_params, local
 from torch_sso._core.ranks import is_sharded
+from torch_sso._core.snapshot import Build, M, Method, Snapshot
 
 FORMAT_VERSION = 1
 StateDict = dict[str, Any]
-
-
-class Method(Protocol):
-    """What holds an optimizer's vectors, of which there are at most `capacity`."""
-
-    view: FlatView
-    capacity: int
-
-    def state(self) -> dict[str, Any]:
-        """Nested dicts and lists, where every tensor is a flat vector and every small matrix an array."""
-
-    def load(self, state: dict[str, Any]) -> None: ...
-
-
-M = TypeVar("M", bound=Method)
-Build = Callable[[list[Tensor]], M]
-
-
-@dataclass
-class Snapshot:
-    """A copy of a method's state: its vectors as the rows of one matrix, and a tree of all the rest."""
-
-    tree: Any
-    rows: Tensor
-
-    @classmethod
-    def take(cls, method: Method) -> "Snapshot":
-        view = method.view
-        vectors: list[Tensor] = []
-
-        def encode(leaf: Any) -> Any:
-            if isinstance(leaf, Tensor):
-                vectors.append(leaf)
-                return {"row": len(vectors) - 1}
-            if isinstance(leaf, np.ndarray):
-                return {
-                    "shape": leaf.shape,
-                    "float64": base64.b64encode(leaf.astype("<f8").tobytes()).decode(),
-                }
-            return leaf.item() if isinstance(leaf, np.generic) else leaf
-
-        tree = _map(encode, method.state())
-        device = vectors[0].device if vectors else view.device
-        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=device)
-        for row, vector in zip(rows, vectors):
-            row.copy_(vector)
-        return cls(tree, rows)
-
-    def state(self) -> Any:
-        def decode(leaf: Any) -> Any:
-            if not isinstance(leaf, dict):
-                return leaf
-            if "row" in leaf:
-                return self.rows[leaf["row"]]
-            return np.frombuffer(base64.b64decode(leaf["float64"]), "<f8").reshape(leaf["shape"]).copy()
-
-        return _map(decode, self.tree)
-
-
-def _map(convert: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, dict) and tree.keys() not in ({"row"}, {"shape", "float64"}):
-        return {key: _map(convert, value) for key, value in tree.items()}
-    if isinstance(tree, list):
-        return [_map(convert, value) for value in tree]
-    return convert(tree)
 
 
 def refuse(cause: str) -> NoReturn:
@@ -213,70 +146,3 @@ def _import(entry: Any, param: Any, rows: int) -> Tensor:
         piece = distribute_tensor(piece, param.device_mesh, placements)
     piece = local(piece)[:rows]
     return piece.reshape(rows, piece.shape[1:].numel())
-
-
-class Checkpointed(torch.optim.Optimizer):
-    """Runs the standard hooks around a subclass's own saving and loading, and pickles its attributes.
-
-    The stock `load_state_dict` would cast float64 matrices to the parameters' dtype.
-    """
-
-    _pickled: tuple[str, ...] = ()
-
-    def _save(self) -> StateDict:
-        raise NotImplementedError
-
-    def _load(self, checkpoint: StateDict) -> None:
-        raise NotImplementedError
-
-    def state_dict(self) -> StateDict:
-        """Return a copy of the state that `torch.load(..., weights_only=True)` can read."""
-        for before in self._optimizer_state_dict_pre_hooks.values():
-            before(self)
-        with torch.no_grad():
-            checkpoint = self._save()
-        for after in self._optimizer_state_dict_post_hooks.values():
-            checkpoint = after(self, checkpoint) or checkpoint
-        return checkpoint
-
-    def load_state_dict(self, state_dict: StateDict) -> None:
-        """Continue from a checkpoint, or raise ValueError and change nothing."""
-        checkpoint = dict(state_dict)
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
-            checkpoint = before(self, checkpoint) or checkpoint
-        with torch.no_grad():
-            self._load(checkpoint)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
-
-    def _freeze(self, method: Method | None) -> dict[str, Any]:
-        """The attributes to pickle. Buffers are views of each other, so `method` goes as a snapshot."""
-        state = {name: getattr(self, name) for name in self._pickled}
-        if method is not None:
-            snapshot = Snapshot.take(method)
-            state["_frozen"] = (method.view.params, snapshot.tree, snapshot.rows)
-        return {**state, "_format_version": FORMAT_VERSION}
-
-    def _thaw(self, state: dict[str, Any], build: Build[M]) -> M | None:
-        state = dict(state)
-        if state.pop("_format_version") > FORMAT_VERSION:
-            refuse("it was pickled in a newer format version. Upgrade torch_sso")
-        frozen = state.pop("_frozen", None)
-        torch.optim.Optimizer.__setstate__(self, state)
-        if frozen is None:
-            return None
-        params, tree, rows = frozen
-        with torch.no_grad():
-            method = build(params)
-            method.load(Snapshot(tree, rows).state())
-        return method
-
-
-def rebind(method: M | None, params: list[Tensor], build: Build[M]) -> M:
-    """Return a method for `params`. State follows a change of dtype or device, but not of membership."""
-    if method is not None and method.view.describes(params):
-        return method
-    fresh = build(params)
-    if method is not None and method.view.has_layout_of(params):
-        fresh.load(Snapshot.take(method).state())
-    return fresh

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._core.checkpoint import Checkpointed, Layout, StateDict, rebind, refuse
+from torch_sso._core.checkpoint import Layout, StateDict, refuse
+from torch_sso._core.checkpointed import Checkpointed
 from torch_sso._core.descent import Descent
 from torch_sso._core.flat import FlatView, learning_rate, trainable
 from torch_sso._core.objective import Closure
 from torch_sso._core.ranks import GroupHandle
 from torch_sso._core.rule import Rule
+from torch_sso._core.snapshot import rebind
 from torch_sso.line_search import Armijo, Brent, FixedStep, Goldstein, LineSearch, StrongWolfe
 from torch_sso.report import StepReport
 

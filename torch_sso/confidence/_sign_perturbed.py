@@ -40,7 +40,7 @@ class _SignPerturbed(Region):
         self.confidence = (self.M - self.q) / self.M
         self._significance = (self.q + 0.5) / self.M
         size = self._parameters
-        self._batch = max(1, _WORKSPACE // (2 * self.M * size))
+        self._batch = max(1, 2 * _WORKSPACE // (self.M * size + size * size))
         draw_on = generator.device if generator is not None else torch.device("cpu")
         # Scaling either side changes no comparison, and keeps the products in range.
         weights = weights / weights.abs().max().clamp_min(1e-300)
@@ -54,18 +54,31 @@ class _SignPerturbed(Region):
             halves[0] += plus @ terms
             halves[1] += (1 - plus) @ terms
         self._halves = halves.view(2, self.M - 1, size, size + 1)
+        self._forms = (self._halves[0].mT @ self._halves[1]).flatten(1).T.contiguous()
+        self._sizes = self._halves.abs().sum(2).amax((0, 1))
         order = torch.randperm(self.M, generator=generator, device=draw_on).to(self._device)
         self._wins_ties = order[1:] > order[0]
 
     def _p_values(self, points: Tensor) -> Tensor:
         extended = torch.cat([points, points.new_ones(len(points), 1)], 1)
+        # U·V is a quadratic form, so one product gives it for every point and sum. The scaling makes
+        # whatever is safe from rounding and ties at least 1 in size.
+        scaled = extended / (2 * math.sqrt(_TIE) * extended.abs() @ self._sizes)[:, None]
+        signs = ((scaled[:, :, None] * scaled[:, None, :]).flatten(1) @ self._forms).clamp_(-1, 1)
+        counts = (self.M - 1 - signs.sum(1)) / 2
+        unclear = signs.abs_().amin(1) != 1
+        if unclear.any():
+            counts[unclear] = self._count_with_ties(extended[unclear]).double()
+        return (counts + 1) / self.M
+
+    def _count_with_ties(self, extended: Tensor) -> Tensor:
         u, v = self._halves @ extended.T
         # Discrete data tie exactly, and rounding must not decide those cases.
         u_size, v_size = self._halves.abs().sum(2) @ extended.abs().T
         margin = _TIE * (u_size * v.abs().sum(1) + v_size * u.abs().sum(1))
         overlap = (u * v).sum(1)
         exceeds = torch.where(self._wins_ties[:, None], overlap <= margin, overlap < -margin)
-        return (exceeds.sum(0) + 1).double() / self.M
+        return exceeds.sum(0)
 
     def _intervals(self) -> list[tuple[float, float]]:
         # Lemma 7: a comparison can change only where U or V is zero. One point decides each gap.
