@@ -15,13 +15,13 @@ from benchmarks.tasks import TASKS, Score, batches, rate_factor, score
 from torch_sso import LQNSSO
 
 # The task, the batch size and the budget of closure calls.
-CASES = [("MLP", 128, 3000), ("MLP", 2048, 1000), ("CNN", 128, 1200), ("CNN", 2048, 150)]
+CASES = [("MLP", 128, 3000), ("MLP", 2048, 1000), ("CNN", 128, 1200), ("CNN", 2048, 120)]
 _RATES = {"constant": (2e-3, 5e-3, 1.5e-2), "cosine": (4e-3, 1e-2, 2.5e-2)}
 
 
 class Job(NamedTuple):
     case: tuple[str, int, int]
-    method: str  # "LQNSSO", "LBFGS", or Adam's schedule
+    method: str  # "LQNSSO", or Adam's schedule
     lr: float = 1.0
     seed: int = 0
 
@@ -32,8 +32,7 @@ def train(job: Job, data: Path) -> Score:
     splits = task.load(data)
     torch.manual_seed(job.seed)
     model = task.model()
-    kinds: dict[str, Any] = {"LQNSSO": LQNSSO, "LBFGS": torch.optim.LBFGS}
-    optimizer = kinds.get(job.method, torch.optim.Adam)(model.parameters(), job.lr)
+    optimizer: Any = (LQNSSO if job.method == "LQNSSO" else torch.optim.Adam)(model.parameters(), job.lr)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor(task, job.method, budget))
 
     def closure(x: Tensor, y: Tensor) -> Tensor:
@@ -61,7 +60,7 @@ def main() -> None:
             tuned = [
                 max((j for j in trials if j.method == s), key=lambda j: scores[j].accuracy) for s in _RATES
             ]
-            chosen = [Job(case, "LQNSSO"), *tuned, Job(case, "LBFGS")]
+            chosen = [Job(case, "LQNSSO"), *tuned]
             repeats = [[job._replace(seed=seed) for seed in range(args.seeds)] for job in chosen]
             new = [job for jobs in repeats for job in jobs if job not in scores]
             scores.update(zip(new, workers.map(work, new, "seeds")))
@@ -73,7 +72,7 @@ def main() -> None:
                 rate = f", lr {jobs[0].lr:g}" if jobs[0].method in _RATES else ""
                 rows[-1].append(f"{100 * accuracy:.1f} ({loss:.3g}){rate}")
             print(*rows[-1], flush=True)
-    header = ["Task", "Batch", "Calls", "LQNSSO", "Adam, constant", "Adam, cosine", "torch LBFGS, defaults"]
+    header = ["Task", "Batch", "Calls", "LQNSSO", "Adam, constant", "Adam, cosine"]
     caption = (
         f"Test accuracy in % (and test loss), medians of {args.seeds} seeds. {reporting.hardware(1)}.\n\n"
     )

@@ -128,7 +128,8 @@ class Basis:
         """The spare row's coordinates and squared length: one pass and one host synchronisation."""
         blocks = row.view(self._blocks, 1, self._width)
         parts = [torch.bmm(blocks, batch.mT) for batch in self._batched(len(self) + 1)]
-        products = self._total(torch.cat(parts, 2).sum((0, 1))).cpu().numpy().astype(np.float64)
+        joined = torch.cat(parts, 2) if len(parts) > 1 else parts[0]
+        products = self._total(joined.sum((0, 1))).cpu().numpy().astype(np.float64)
         return self._factor @ products[:-1], float(products[-1])
 
     def _combine(self, coordinates: Array, out: Tensor, keep: bool) -> None:
