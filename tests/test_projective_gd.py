@@ -80,6 +80,15 @@ def test_adaptive_jump_goes_to_the_forward_minimum_of_a_quadratic():
         assert optimizer.report.length == pytest.approx(jump.norm().item(), abs=1e-12)
 
 
+def test_early_jumps_wait_for_a_straight_path_or_a_full_history():
+    x, reasons = torch.zeros(50, dtype=torch.float64, requires_grad=True), []
+    optimizer = ProjectiveGD(torch.optim.SGD([x], 0.1), subspace_dim=6, period=1)
+    for _ in range(12):
+        run(optimizer, lambda: x @ (0.3 + torch.randn_like(x)))
+        reasons.append(optimizer.report.reason)
+    assert "jumped" not in reasons[:7] and "jumped" in reasons[7:]
+
+
 def test_a_jump_is_no_longer_than_the_longest_direction():
     x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
     optimizer = ProjectiveGD(optim.SGD([x], 1e-4), period=5)

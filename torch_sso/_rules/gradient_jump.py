@@ -14,6 +14,8 @@ from torch_sso.report import JumpOutcome
 from torch_sso.subspace._basis import Array
 from torch_sso.subspace._surfaces import forward_minimum
 
+_EARLY_ALIGNMENT = 0.6  # the least cosine between a jump and the newest move, until the history is full
+
 
 class GradientJumper(Jumper):
     """Jumps forward along `directions` (S), the differences between the mean iterates of past windows.
@@ -103,7 +105,13 @@ class GradientJumper(Jumper):
         self._combine(weights, self._gradient)
         self._append(move, np.array(column), math.sqrt(square))
         if not weights.any():
-            return JumpResult(JumpOutcome.NO_DESCENT if len(weights) else JumpOutcome.WARMING_UP)
+            return JumpResult(JumpOutcome.NO_DESCENT if old else JumpOutcome.WARMING_UP)
+        if len(old) < self.settings.subspace_dim:
+            # At a good rate the first windows are far from quadratic, and jumps along them do lasting harm.
+            shift = self._gradient.vector
+            overlap, shift_square = view.dots((shift, move), (shift, shift))
+            if overlap < _EARLY_ALIGNMENT * math.sqrt(shift_square * square):
+                return JumpResult(JumpOutcome.WARMING_UP)
         return self._take(self._gradient, self._x, movable, limit, int((weights > 0).sum()))
 
     def _products(self, rows: list[Tensor], vector: Tensor, *more: tuple[Tensor, Tensor]) -> list[float]:

@@ -84,17 +84,16 @@ class Basis:
         counts = [len(target) for target in targets]
         # Slices narrow enough that the copies come to a few vectors, and few enough to launch cheaply.
         length = len(self._output)
-        step = max(1024, min(length // 32, max(_BLOCK_WIDTH, length // 2048)))
-        grams = []
+        step = max(640, min(length // 32, max(_BLOCK_WIDTH, length // 2048)))
+        products = weights.new_zeros(kept, kept)
         for start in range(0, length, step):
-            rotated = weights @ torch.cat([source[:, start : start + step] for source in sources])
+            parts = [source[:, start : start + step] for source in sources]
+            rotated = weights @ (torch.cat(parts) if len(parts) > 1 else parts[0])
             for target, part in zip(targets, rotated.split(counts)):
                 target[:, start : start + step] = part
-            grams.append(rotated @ rotated.T)
-            if len(grams) == 32:
-                grams = [torch.stack(grams).sum(0)]
+            products += rotated @ rotated.T
         # Measuring the new rows keeps rounding errors from carrying over from one rotation to the next.
-        gram = self._total(torch.stack(grams).sum(0)).cpu().double()
+        gram = self._total(products).cpu().double()
         identity = torch.eye(kept, dtype=gram.dtype, device="cpu")
         factor = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
         self._factor = factor.contiguous().numpy()
@@ -136,7 +135,8 @@ class Basis:
         batches = self._batched(len(self))
         weights = torch.from_numpy(coordinates @ self._factor).to(out).expand(self._blocks, 1, -1)
         blocks = out.view(self._blocks, 1, self._width)
-        for batch, part in zip(batches, weights.split_with_sizes([b.shape[1] for b in batches], 2)):
+        parts = weights.split_with_sizes([b.shape[1] for b in batches], 2) if len(batches) > 1 else [weights]
+        for batch, part in zip(batches, parts):
             blocks.baddbmm_(part, batch, beta=int(keep))
             keep = True
 
@@ -162,7 +162,7 @@ class Basis:
             held += chunk.shape[0]
         like = self._output
         # Every chunk costs a call per pass, which matters more than memory while rows are short.
-        rows = max(min(max(8, 2 * held), _MAX_CHUNK_ROWS), 2**18 // len(like))
+        rows = max(min(max(8, 2 * held), _MAX_CHUNK_ROWS), 2**20 // len(like))
         shape = (min(rows, 1024, self.capacity - held), len(like))
         self._chunks.append(allocate(shape, like.dtype, like.device, "history_size"))
         return self._chunks[-1][index - held]
