@@ -49,11 +49,13 @@ def main() -> None:
             [f"{count:,}", f"{1e3 * built:.0f}", f"{1e3 * seconds:.1f}", f"{peak_bytes(query) / 2**20:.0f}"]
         )
         for loop in (printed, looped):
-            work = partial(loop, inputs.numpy(), outputs.numpy(), grid.numpy())
-            rows[-1].append(f"{timeit.timeit(work, number=1) / seconds:.0f}" if count == 50 else "not run")
+            work = partial(loop, inputs.numpy(), outputs.numpy(), grid.numpy()[::10])
+            rows[-1].append(
+                f"{10 * timeit.timeit(work, number=1) / seconds:.0f}" if count == 50 else "not run"
+            )
     header = ["Observations", "build, ms", "query, ms", "query, MiB", "times faster than Algorithm 5"]
     text = table([*header, "than a loop with one product per point"], rows)
-    caption = f"A 300 × 300 grid with M = 100. {reporting.hardware()}."
+    caption = f"A 300 × 300 grid with M = 100. The loops are timed on a tenth of it. {reporting.hardware()}."
     reporting.publish(args, "confidence.md", "confidence", f"{caption}\n\n{text}")
 
 

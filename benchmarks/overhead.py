@@ -15,7 +15,12 @@ from benchmarks.memory import peak_bytes
 from benchmarks.solvers import BASELINE, SOLVERS, Solver, run
 from torch_sso.subspace._basis import Basis
 
-_CALLS, _HISTORY = 300, 100
+_HISTORY = 100
+
+
+def calls_at(size: int) -> int:
+    """The shorter run still fills the history and goes through a whole cycle of compression."""
+    return 300 if size < 10**7 else 160
 
 
 def diagonal_quadratic(size: int, tensors: int, seed: int = 0) -> tuple[list[Tensor], Callable[[], Tensor]]:
@@ -27,24 +32,27 @@ def diagonal_quadratic(size: int, tensors: int, seed: int = 0) -> tuple[list[Ten
 
 
 def own_seconds(solver: Solver, size: int, tensors: int, seed: int) -> float:
-    trace = run(solver, diagonal_quadratic(size, tensors, seed), _CALLS)
-    return (trace.seconds[-1] - trace.closure_seconds) / _CALLS
+    trace = run(solver, diagonal_quadratic(size, tensors, seed), calls_at(size))
+    return (trace.seconds[-1] - trace.closure_seconds) / calls_at(size)
 
 
 def peak_vectors(solver: Solver, size: int, tensors: int) -> float:
-    """Above what the closure needs by itself. The history is full after 130 calls."""
+    """Above what the closure needs by itself. The history is compressed within 115 calls."""
 
     def closure_only(params: list[Tensor], closure: Callable[[], Any]) -> None:
         closure()
 
     problem = diagonal_quadratic(size, tensors)
-    closure, whole = (peak_bytes(lambda s=s: run(s, problem, 130)) for s in (closure_only, solver))  # type: ignore[misc]
+    closure, whole = (peak_bytes(lambda s=s: run(s, problem, 115)) for s in (closure_only, solver))  # type: ignore[misc]
     return (whole - closure) / (4 * size)
 
 
 def pass_seconds(size: int) -> float:
     """One read of the history at its mean size over the run, by the faster of two kernels."""
-    sizes = [k if k <= _HISTORY else _HISTORY // 2 + (k - _HISTORY) % (_HISTORY // 2) for k in range(_CALLS)]
+    sizes = [
+        k if k <= _HISTORY else _HISTORY // 2 + (k - _HISTORY) % (_HISTORY // 2)
+        for k in range(calls_at(size))
+    ]
     rows = round(mean(sizes))
     basis = Basis(torch.zeros(size), rows, size)
     basis.load({"factor": np.eye(rows), "rows": [torch.ones(size)] * rows})
@@ -56,7 +64,7 @@ def pass_seconds(size: int) -> float:
         return time.perf_counter() - start
 
     kernels = (lambda: basis.combine(np.ones(rows)), lambda: weights @ matrix)
-    return min(median(timed(kernel) for _ in range(11)) for kernel in kernels)
+    return min(median(timed(kernel) for _ in range(7)) for kernel in kernels)
 
 
 def main() -> None:
@@ -71,7 +79,7 @@ def main() -> None:
     for power in range(4, args.largest + 1):
         size = 10**power
         for tensors in (1, 200):
-            seeds = range(args.seeds if power < 7 else 1)
+            seeds = range(args.seeds if power < 6 else 1)
             times = [[own_seconds(solver, size, tensors, seed) for solver in solvers] for seed in seeds]
             ours, theirs = np.median(times, 0)
             one_pass = pass_seconds(size)
@@ -85,7 +93,9 @@ def main() -> None:
             print(*rows[-1], flush=True)
     header = ["n", "tensors", "ms", "torch's ms", "ratio", "one pass, ms", "over two passes"]
     header += ["peak vectors", "torch's", "ratio"]
-    caption = f"Times are medians of {args.seeds} runs, and one run at 1e7. {reporting.hardware()}.\n\n"
+    caption = (
+        f"Times are medians of {args.seeds} runs, and single runs from 1e6 up. {reporting.hardware()}.\n\n"
+    )
     reporting.publish(args, "benchmarks.md", "overhead", caption + table(header, rows))
 
 
