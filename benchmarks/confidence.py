@@ -44,7 +44,7 @@ def main() -> None:
         start = time.perf_counter()
         region = MSPS(inputs, outputs, 0)
         built, query = time.perf_counter() - start, partial(region.contains, grid)
-        seconds = float(np.median(timeit.repeat(query, number=1, repeat=9)))
+        seconds = float(np.median(timeit.repeat(query, number=1, repeat=51)))
         rows.append(
             [f"{count:,}", f"{1e3 * built:.0f}", f"{1e3 * seconds:.1f}", f"{peak_bytes(query) / 2**20:.0f}"]
         )
