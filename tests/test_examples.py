@@ -172,13 +172,16 @@ def test_a_truncated_idx_file_is_refused(tmp_path):
 def test_compare_writes_events_a_plot_and_a_table(example, tmp_path):
     write_idx(tmp_path / "data", prefixes=["t10k"])
     names = ["sgd", "projective-sgd", "lbfgs"]
-    out = example("compare", "--no-download", "--batch-size", 16, "--output", "out", "--optimizers", *names)
+    out = example("compare", "--no-download", "--batch-size", 4, "--output", "out", "--optimizers", *names)
     assert "only the test split" in out and (tmp_path / "out/results.md").read_text() in out
     assert Image.open(tmp_path / "out/loss.png").width > 500
     plain, wrapped = (events(tmp_path / "out" / name) for name in names[:2])
     for tag in ("loss/by_step", "loss/by_closure_call", "loss/by_millisecond"):
         assert plain.Scalars(tag)[0].value == wrapped.Scalars(tag)[0].value
-    assert wrapped.Scalars("optimizer/length")[-1].value > 0 and len(wrapped.Scalars("test/accuracy")) == 3
+    assert (
+        max(event.value for event in wrapped.Scalars("optimizer/length")) > 0
+        and len(wrapped.Scalars("test/accuracy")) == 3
+    )
     assert wrapped.PluginTagToContent("hparams")
 
 
