@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 import torch
-from curves import table
 
-from benchmarks import reporting
-from benchmarks.memory import peak_bytes
+from harness import reporting
+from harness.memory import peak_bytes
 from torch_sso.confidence import MSPS
+from torch_sso_examples.curves import table
 
 
 def looped(inputs: np.ndarray, outputs: np.ndarray, points: np.ndarray) -> list[bool]:

@@ -3,13 +3,13 @@
 from pathlib import Path
 from statistics import geometric_mean, median
 
-from curves import table
 from tqdm import tqdm
 
-from benchmarks import reporting
-from benchmarks.further_problems import FURTHER
-from benchmarks.problems import SUITE, Problem
-from benchmarks.solvers import BASELINE, SOLVERS, Trace, ratios, run
+from harness import reporting
+from peers.solvers import BASELINE, SOLVERS, Trace, ratios, run
+from problems.further import FURTHER
+from problems.suite import SUITE, Problem
+from torch_sso_examples.curves import table
 
 Traces = dict[str, dict[str, list[Trace]]]  # by method, then problem, then seed
 _BASELINE = "torch LBFGS, history 100"

@@ -11,11 +11,10 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from curves import table
-
-from benchmarks import reporting
-from benchmarks.tasks import Score
-from benchmarks.training import Result, Run, train
+from harness import reporting
+from peers.training import Result, Run, train
+from problems.tasks import Score
+from torch_sso_examples.curves import table
 
 # The first rate of each is more than ten times too low. The others bracket the best.
 RATES = {

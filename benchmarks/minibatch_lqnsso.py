@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from curves import table
 from torch import Tensor
 
-from benchmarks import reporting
-from benchmarks.tasks import TASKS, Score, batches, rate_factor, score
+from harness import reporting
+from problems.tasks import TASKS, Score, batches, rate_factor, score
 from torch_sso import LQNSSO
+from torch_sso_examples.curves import table
 
 # The task, the batch size and the budget of closure calls.
 CASES = [("MLP", 128, 3000), ("MLP", 2048, 1000), ("CNN", 128, 1200), ("CNN", 2048, 120)]

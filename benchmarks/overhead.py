@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from curves import table
 from torch import Tensor
 
-from benchmarks import reporting
-from benchmarks.memory import peak_bytes
-from benchmarks.solvers import BASELINE, SOLVERS, Solver, run
-from torch_sso.subspace._basis import Basis
+from harness import reporting
+from harness.memory import peak_bytes
+from peers.solvers import BASELINE, SOLVERS, Solver, run
+from torch_sso.lqnsso._basis import Basis
+from torch_sso_examples.curves import table
 
 _HISTORY = 100
 

@@ -8,14 +8,14 @@ from statistics import median
 
 import torch
 import torch.nn.functional as F
-from curves import table
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from benchmarks import reporting
-from benchmarks.problems import dorothea, rosenbrock, rosenbrock_start, rotated
-from benchmarks.thesis_methods import METHODS, History, minimise
+from harness import reporting
+from peers.thesis_methods import METHODS, History, minimise
+from problems.suite import dorothea, rosenbrock, rosenbrock_start, rotated
 from torch_sso import ProjectiveGD
+from torch_sso_examples.curves import table
 
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 Runs = list[dict[str, History]]

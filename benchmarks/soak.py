@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm import trange
 
-from benchmarks.problems import network
+from problems.suite import network
 from torch_sso import LQNSSO, ProjectiveGD
 
 OPTIMIZERS: dict[str, Callable[..., Any]] = {

@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from curves import table
 from torch import Tensor
 
-from benchmarks import reporting
-from benchmarks.memory import LiveTensors
-from benchmarks.tasks import TASKS
+from harness import reporting
+from harness.memory import LiveTensors
+from problems.tasks import TASKS
 from torch_sso import ProjectiveGD
+from torch_sso_examples.curves import table
 
 _WARM_UP, _STEPS = 250, 250  # the history is full after the first, and the second holds ten jumps
 

@@ -1,7 +1,8 @@
 """Trains a small convolutional network on CIFAR-10. The loop is in trainer.py."""
 
-import trainer
 from torch import nn
+
+import trainer
 
 
 def block(inputs: int, outputs: int) -> nn.Module:

@@ -1,11 +1,12 @@
 """Runs several optimizers on one image task, from the same start and on the same batches."""
 
+from matplotlib.figure import Figure
+
 import cifar10
 import image_data
 import mnist
 import trainer
-from curves import draw, table
-from matplotlib.figure import Figure
+from torch_sso_examples.curves import draw, table
 
 
 def main() -> None:

@@ -7,17 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pinn
 import torch
 import torch.nn.functional as F
-from curves import Curve, draw, fresh_folder, table
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+import pinn
 from torch_sso import LQNSSO
+from torch_sso_examples.curves import Curve, draw, fresh_folder, table
 
 IMAGES, LABELS = (torch.tensor(array) for array in load_digits(return_X_y=True))
 PIXELS = IMAGES / 16

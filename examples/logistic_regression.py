@@ -6,10 +6,10 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from data_files import DataError, read_sparse
 from sklearn.datasets import load_breast_cancer
 
 from torch_sso import LQNSSO
+from torch_sso_examples.data_files import DataError, read_sparse
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(

@@ -1,7 +1,8 @@
 """Trains a small convolutional network on MNIST or Fashion-MNIST. The loop is in trainer.py."""
 
-import trainer
 from torch import nn
+
+import trainer
 
 
 def make_model() -> nn.Module:

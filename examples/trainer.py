@@ -9,17 +9,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import image_data
 import torch
 import torch.nn.functional as F
-from curves import Curve, fresh_folder
-from data_files import DataError, Labelled
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+import image_data
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.tensorboard import ReportLogger
+from torch_sso_examples.curves import Curve, fresh_folder
+from torch_sso_examples.data_files import DataError, Labelled
 
 OPTIMIZERS = ("sgd", "adam", "projective-sgd", "projective-adam", "lqnsso", "lbfgs")
 _LOG_EVERY = 20

@@ -5,10 +5,10 @@ from typing import Any
 from typing_extensions import Unpack
 
 from torch_sso import _checks
-from torch_sso._core.flat import FlatView
-from torch_sso._core.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._core.rule import Rule
-from torch_sso._rules.assembled import AssembledRule
+from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
+from torch_sso._loop.rule import Rule
+from torch_sso._vector.flat import FlatView
+from torch_sso.subspace._rule import AssembledRule
 from torch_sso.subspace._spans import PastSteps, Subspace
 from torch_sso.subspace._step_rules import StepRule, SymmetricSecant
 

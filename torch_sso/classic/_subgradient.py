@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import Unpack
 
-from torch_sso._core.flat import FlatView
-from torch_sso._core.objective import Point
-from torch_sso._core.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._core.rule import Direction, Rule
+from torch_sso._loop.objective import Point
+from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
+from torch_sso._loop.rule import Direction, Rule
+from torch_sso._vector.flat import FlatView
 
 
 class Subgradient(DescentOptimizer):

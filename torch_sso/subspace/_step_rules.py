@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso.subspace._surfaces import quadratic_terms, symmetric
+from torch_sso._vector.matrices import quadratic_terms, symmetric
 
 _RANK_TOLERANCE = 1e-6
 

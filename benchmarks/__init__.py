@@ -1,1 +1,0 @@
-"""Benchmarks. Each module is a command, run through scripts/benchmark, that writes a table into docs/."""

@@ -1,0 +1,1 @@
+"""The methods that the benchmarks compare, and one run of each."""

@@ -1,0 +1,142 @@
+"""The minibatch tasks: data, models, schedules and scores."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from problems.suite import fashion, network
+from torch_sso_examples.data_files import DataError, Labelled, find_image_folders
+
+Splits = tuple[Labelled, Labelled]
+_CONTEXT, _WIDTH = 32, 48
+
+
+@dataclass(frozen=True)
+class Task:
+    load: Callable[[Path], Splits]
+    model: Callable[[], nn.Module]
+    steps: int
+    batch: int = 128
+    warm_up: int = 0
+    clip: float | None = None
+
+
+class Score(NamedTuple):
+    train_loss: float
+    test_loss: float
+    accuracy: float
+
+
+def _standardised(train: Labelled, test: Labelled) -> Splits:
+    x, x_test = (F.avg_pool2d(images.float(), 2) for images in (train[0], test[0]))
+    mean, spread = x.mean((0, 2, 3), keepdim=True), x.std((0, 2, 3), keepdim=True)
+    return ((x - mean) / spread, train[1]), ((x_test - mean) / spread, test[1])
+
+
+@cache
+def _fashion(data: Path) -> Splits:
+    return _standardised(fashion(data, True), fashion(data, False))
+
+
+@cache
+def _cifar(data: Path) -> Splits:
+    found = find_image_folders(data, "cifar10", "RGB", 32)
+    if found is None:
+        raise DataError(f"No CIFAR-10 image folders in {data}. See docs/benchmarks.md.")
+    return _standardised(*found)
+
+
+@cache
+def _text(data: Path) -> Splits:
+    """Python's own reference manual and the sources of a few of its modules, cut into pieces."""
+    text = "".join(import_module("pydoc_data.topics").topics.values())
+    for name in ("argparse", "difflib", "doctest", "inspect", "pdb", "statistics", "tarfile", "typing"):
+        text += inspect.getsource(import_module(name))
+    codes = torch.tensor(list(" ".join(text.split()).encode("ascii", "replace"))).clamp(32, 127) - 32
+    pieces = codes.unfold(0, _CONTEXT + 1, _CONTEXT)
+    held_out = torch.arange(len(pieces)) // 32 % 10 == 0
+    train, test = pieces[~held_out], pieces[held_out]
+    return (train[:, :-1], train[:, 1:]), (test[:, :-1], test[:, 1:])
+
+
+def _mlp() -> nn.Module:
+    return nn.Sequential(nn.Flatten(), network([196, 128, 64, 10], nn.ReLU))
+
+
+def _cnn() -> nn.Module:
+    layers: list[nn.Module] = []
+    for a, b in ((3, 16), (16, 32), (32, 64)):
+        layers += [nn.Conv2d(a, b, 3, padding=1), nn.BatchNorm2d(b), nn.ReLU(), nn.MaxPool2d(2)]
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(256, 10))
+    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+class _Transformer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(96, _WIDTH)
+        self.position = nn.Parameter(0.5 * torch.randn(_CONTEXT, _WIDTH))
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(_WIDTH, 2, 2 * _WIDTH, 0.0, batch_first=True, norm_first=True)
+            for _ in range(2)
+        )
+        self.head = nn.Sequential(nn.LayerNorm(_WIDTH), nn.Linear(_WIDTH, 96))
+        self.mask = nn.Transformer.generate_square_subsequent_mask(_CONTEXT)
+
+    def forward(self, codes: Tensor) -> Tensor:
+        hidden = self.embedding(codes) + self.position
+        for layer in self.layers:
+            hidden = layer(hidden, self.mask, is_causal=True)
+        return self.head(hidden).flatten(0, 1)
+
+
+TASKS = {
+    "MLP": Task(_fashion, _mlp, 3000),
+    "CNN": Task(_cifar, _cnn, 1200),
+    "Text": Task(_text, _Transformer, 1500, batch=16, warm_up=50, clip=1.0),
+}
+
+
+def batches(split: Labelled, size: int, seed: int) -> Iterator[Labelled]:
+    generator = torch.Generator().manual_seed(seed)
+    while True:
+        for chosen in torch.randperm(len(split[0]), generator=generator).split(size):
+            if len(chosen) == size:
+                yield split[0][chosen], split[1][chosen].flatten()
+
+
+def rate_factor(task: Task, schedule: str, steps: int) -> Callable[[int], float]:
+    def factor(step: int) -> float:
+        decay = (1 + math.cos(math.pi * step / steps)) / 2 if schedule == "cosine" else 1.0
+        return decay * min(1.0, (step + 1) / max(task.warm_up, 1))
+
+    return factor
+
+
+@torch.no_grad()
+def score(model: nn.Module, splits: Splits) -> Score:
+    """Losses and accuracy, after refreshing BatchNorm's statistics, which every method gets alike."""
+    (x, y), test = splits
+    torch.optim.swa_utils.update_bn(x[torch.randperm(len(x))[:2560]].split(256), model)
+    model.eval()
+
+    def evaluate(inputs: Tensor, labels: Tensor) -> tuple[float, float]:
+        logits = torch.cat([model(part) for part in inputs.split(256)])
+        loss = F.cross_entropy(logits, labels.flatten()).item()
+        return loss if math.isfinite(loss) else math.inf, (
+            logits.argmax(1) == labels.flatten()
+        ).float().mean().item()
+
+    # Every third training example is plenty for a mean.
+    result = Score(evaluate(x[::3], y[::3])[0], *evaluate(*test))
+    model.train()
+    return result

@@ -1,0 +1,1 @@
+"""What the examples and the benchmarks share: data readers, loss curves and tables."""

@@ -1,0 +1,87 @@
+"""A method's state as plain data, for checkpoints, for pickling and for a change of dtype or device."""
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sso._vector.flat import FlatView
+
+
+class Method(Protocol):
+    """What holds an optimizer's vectors, of which there are at most `capacity`."""
+
+    view: FlatView
+    capacity: int
+
+    def state(self) -> dict[str, Any]:
+        """Nested dicts and lists, where every tensor is a flat vector and every small matrix an array."""
+
+    def load(self, state: dict[str, Any]) -> None: ...
+
+
+M = TypeVar("M", bound=Method)
+Build = Callable[[list[Tensor]], M]
+
+
+@dataclass
+class Snapshot:
+    """A copy of a method's state: its vectors as the rows of one matrix, and a tree of all the rest."""
+
+    tree: Any
+    rows: Tensor
+
+    @classmethod
+    def encode(cls, method: Method) -> "Snapshot":
+        view = method.view
+        vectors: list[Tensor] = []
+
+        def encode(leaf: Any) -> Any:
+            if isinstance(leaf, Tensor):
+                vectors.append(leaf)
+                return {"row": len(vectors) - 1}
+            if isinstance(leaf, np.ndarray):
+                return {
+                    "shape": leaf.shape,
+                    "float64": base64.b64encode(leaf.astype("<f8").tobytes()).decode(),
+                }
+            return leaf.item() if isinstance(leaf, np.generic) else leaf
+
+        tree = _map(encode, method.state())
+        device = vectors[0].device if vectors else view.device
+        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=device)
+        for row, vector in zip(rows, vectors):
+            row.copy_(vector)
+        return cls(tree, rows)
+
+    def decode(self) -> Any:
+        def decode(leaf: Any) -> Any:
+            if not isinstance(leaf, dict):
+                return leaf
+            if "row" in leaf:
+                return self.rows[leaf["row"]]
+            return np.frombuffer(base64.b64decode(leaf["float64"]), "<f8").reshape(leaf["shape"]).copy()
+
+        return _map(decode, self.tree)
+
+
+def _map(convert: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, dict) and tree.keys() not in ({"row"}, {"shape", "float64"}):
+        return {key: _map(convert, value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [_map(convert, value) for value in tree]
+    return convert(tree)
+
+
+def rebind(method: M | None, params: list[Tensor], build: Build[M]) -> M:
+    """Return a method for `params`. State follows a change of dtype or device, but not of membership."""
+    if method is not None and method.view.describes(params):
+        return method
+    fresh = build(params)
+    if method is not None and method.view.has_layout_of(params):
+        fresh.load(Snapshot.encode(method).decode())
+    return fresh

@@ -1,1 +1,0 @@
-"""What every optimizer shares: the flat view, the descent loop and the checkpoint layout."""

@@ -1,0 +1,1 @@
+"""The one descent loop behind every closure-based optimizer."""

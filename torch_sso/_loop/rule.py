@@ -1,0 +1,119 @@
+"""What a closure-based method has to supply: a direction."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from torch_sso._loop.objective import Objective, Point
+from torch_sso._vector.flat import FlatView
+from torch_sso.line_search import LineSearch
+
+
+@dataclass
+class Direction:
+    """Where to search. The first trial is `lr * step` along `vector`, whose norm is `length`."""
+
+    vector: Tensor
+    slope: float
+    length: float
+    step: float = 1.0
+    max_step: float = float("inf")
+    search: LineSearch | None = None  # replaces the optimizer's own
+
+
+class Setting(NamedTuple):
+    """What holds for a whole step."""
+
+    objective: Objective
+    options: dict[str, Any]  # the first parameter group
+    lr: float  # the largest of any group
+    x_norm: float
+    continues: bool  # the point and the objective are exactly those on which the last step ended
+    changed: bool  # the objective is not the last step's
+    minibatch: bool  # it changed, and this step is a single iteration
+
+
+class Rule:
+    """A method's memory and its next direction.
+
+    A trial may raise, so `propose` must be safe to repeat; only `observe` records a move.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ()  # the attributes that go into a checkpoint
+    capacity = 0  # how many vectors they may hold
+    descends = True  # False if the loss may rise
+    keeps_best = False  # True if the parameters move only to a lower loss, while the rule wanders on
+    constrained = False  # True if `project` restricts the parameters
+    setting: Setting
+
+    def __init__(self, view: FlatView) -> None:
+        self.view = view
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget everything."""
+
+    def begin(self, point: Point) -> None:
+        """Start a step at `point`, under the new `setting`."""
+
+    def propose(self, point: Point) -> Direction:
+        raise NotImplementedError
+
+    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+        """Learn from a move of `step` along `direction`. Both points belong to the same objective."""
+
+    def project(self, x: Tensor) -> None:
+        """Make `x` feasible, in place."""
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.saved}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for name in self.saved:
+            setattr(self, name, own(state[name], self.view))
+
+    def along(self, vector: Tensor, point: Point) -> Direction:
+        slope, square = self.view.dots((vector, point.gradient), (vector, vector))
+        return Direction(vector, slope, self.view.norm(vector, square))
+
+    def downhill(self, point: Point) -> Direction:
+        """Steepest descent."""
+        norm = point.gradient_norm
+        return Direction(-point.gradient, -norm * norm, norm)
+
+    def is_downhill(self, direction: Direction, point: Point) -> bool:
+        return direction.slope < -1e-4 * direction.length * point.gradient_norm
+
+    def first_length(self, point: Point) -> float:
+        """How far to try when no curvature is known. It does not depend on the scale of the loss."""
+        reach = max(1.0, 0.1 * self.setting.x_norm) if self.setting.x_norm < float("inf") else 1.0
+        to_zero_loss = 2 * abs(point.loss) / point.gradient_norm
+        return min(max(to_zero_loss, 1e-3 * reach), reach)
+
+
+class SearchingRule(Rule):
+    """A rule whose direction has no natural length, so the first trial assumes the last curvature met."""
+
+    saved: ClassVar[tuple[str, ...]] = ("curvature",)
+
+    def reset(self) -> None:
+        self.curvature = 0.0  # the second derivative per unit length, or 0 if unknown
+
+    def with_step(self, direction: Direction, point: Point) -> Direction:
+        if direction.length and self.curvature > 0:
+            direction.step = -direction.slope / direction.length / self.curvature / direction.length
+        elif direction.length:
+            direction.step = self.first_length(point) / direction.length
+        return direction
+
+    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+        (slope,) = self.view.dots((new.gradient, direction.vector))
+        self.curvature = max((slope - direction.slope) / step / direction.length / direction.length, 0.0)
+
+
+def own(value: Any, view: FlatView) -> Any:
+    """A loaded value, with its vectors copied to the view's dtype and device."""
+    if isinstance(value, Tensor):
+        return value.to(view.device, view.dtype, copy=True)
+    return [own(item, view) for item in value] if isinstance(value, list) else value

@@ -1,1 +1,0 @@
-"""The directions of LQNSSO and the jumps of ProjectiveGD, one variant to a file."""

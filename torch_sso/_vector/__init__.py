@@ -1,0 +1,1 @@
+"""Parameters as one vector: the flat view, ranks, precision and allocation."""

@@ -1,0 +1,187 @@
+"""The one place where parameters become a vector and a vector becomes parameters."""
+
+import math
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sso._vector.ranks import GroupHandle, Ranks, is_sharded
+
+Groups = list[dict[str, Any]]
+
+
+class Buffer(NamedTuple):
+    """A flat vector, and its pieces in the shapes of the parameters."""
+
+    vector: Tensor
+    pieces: list[Tensor]
+
+
+def all_params(groups: Groups) -> list[Tensor]:
+    return [param for group in groups for param in group["params"]]
+
+
+def trainable(groups: Groups) -> list[Tensor]:
+    params = all_params(groups)
+    # Someone who writes gradients by hand may have asked autograd for none.
+    return [param for param in params if param.requires_grad] or params
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part of a tensor, with a complex number as a pair of real ones."""
+    if is_sharded(tensor):
+        tensor = tensor.to_local()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+class FlatView:
+    """The trainable parameters as one real vector of at least float32, on their device.
+
+    A sharded parameter contributes its local shard, and inner products sum over the ranks. `length` is
+    the local size of a vector and `dimension` its full size. Use it with autograd turned off.
+    """
+
+    def __init__(self, params: list[Tensor], handle: GroupHandle) -> None:
+        _check_params(params)
+        self.params = params
+        self.ranks = Ranks(params, handle)
+        self._signature = _signature(params)
+        self._plain = not self.ranks.has_mesh and not any(param.is_complex() for param in params)
+        tensors = self.tensors()
+        dtypes = {tensor.dtype for tensor in tensors}
+        self.device = tensors[0].device
+        self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.largest = min(torch.finfo(dtype).max for dtype in dtypes)
+        self.rounds = dtypes != {self.dtype}
+        self._shapes = [tensor.shape for tensor in tensors]
+        self._sizes = [tensor.numel() for tensor in tensors]
+        self.offsets = [0, *accumulate(self._sizes)]
+        self.length = self.offsets[-1]
+        self.dimension = sum(param.numel() * (1 + param.is_complex()) for param in params)
+
+    def describes(self, params: list[Tensor]) -> bool:
+        return _signature(params) == self._signature
+
+    def has_layout_of(self, params: list[Tensor]) -> bool:
+        """Whether these are the same parameters, perhaps moved to another dtype or device."""
+        return [entry[:3] for entry in _signature(params)] == [entry[:3] for entry in self._signature]
+
+    def tensors(self) -> list[Tensor]:
+        return self.params if self._plain else [local(param) for param in self.params]
+
+    def split(self, vector: Tensor) -> Buffer:
+        parts = vector.split_with_sizes(self._sizes)
+        return Buffer(vector, [part.view(shape) for part, shape in zip(parts, self._shapes)])
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.length, dtype=self.dtype, device=self.device)
+
+    def buffer(self) -> Buffer:
+        return self.split(self.zeros())
+
+    def read(self, out: Buffer) -> None:
+        torch._foreach_copy_(out.pieces, self.tensors())
+
+    def write(self, source: Buffer) -> None:
+        torch._foreach_copy_(self.tensors(), source.pieces)
+
+    def gradients(self) -> list[Tensor | None]:
+        """Each parameter's gradient, shaped like its piece. A sparse one stays sparse."""
+        grads = [param.grad for param in self.params]
+        if self._plain:
+            return grads
+        return [
+            grad if grad is None else local(grad.to_dense() if grad.is_sparse else grad) for grad in grads
+        ]
+
+    def read_gradients(self, out: Buffer) -> None:
+        pieces, dense = [], []
+        for piece, grad in zip(out.pieces, self.gradients()):
+            if grad is None:
+                piece.zero_()
+            else:
+                pieces.append(piece)
+                dense.append(grad if grad.layout is torch.strided else grad.to_dense())
+        if dense:
+            torch._foreach_copy_(pieces, dense)
+
+    def groups_of_params(self, groups: Groups) -> Groups:
+        """The group of each parameter in the view."""
+        owners = {id(param): group for group in groups for param in group["params"]}
+        return [owners[id(param)] for param in self.params]
+
+    def rates(self, groups: Groups) -> list[float]:
+        """Each parameter's learning rate, or 0 if it has no gradient."""
+        return [
+            0.0 if param.grad is None else learning_rate(group)
+            for param, group in zip(self.params, self.groups_of_params(groups))
+        ]
+
+    def scale(self, vector: Tensor, factors: Iterable[float]) -> Tensor:
+        """Multiply each parameter's piece by its factor, in place. A factor of 0 clears NaN too."""
+        for index, factor in enumerate(factors):
+            if factor != 1:
+                piece = vector[self.offsets[index] : self.offsets[index + 1]]
+                piece.mul_(factor) if factor else piece.zero_()
+        return vector
+
+    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        """Several inner products for one host synchronisation."""
+        return self.ranks.total(torch.stack([torch.dot(a, b) for a, b in pairs])).tolist()
+
+    def norm(self, vector: Tensor, square: float | None = None) -> float:
+        """The Euclidean norm, also where its `square`, if that is known, overflows or underflows."""
+        if square is None:
+            (square,) = self.dots((vector, vector))
+        info = torch.finfo(self.dtype)
+        if math.isnan(square) or info.tiny / info.eps < square < math.inf:
+            return math.sqrt(square)
+        unit = info.max**0.75 if square == math.inf else info.tiny**0.75
+        scaled = vector / unit
+        return unit * math.sqrt(self.ranks.agree(torch.dot(scaled, scaled)).item())
+
+    def anywhere(self, mask: Tensor) -> bool:
+        """Whether any entry of `mask` is true on any rank."""
+        return bool(self.ranks.total(mask.any().to(self.dtype)).item())
+
+    def is_within(self, vector: Tensor, norm: float, bound: float) -> bool:
+        """Whether no entry exceeds `bound` in size. The known `norm` usually settles it."""
+        return norm <= bound * math.sqrt(self.dimension) and not self.anywhere(vector.abs() > bound)
+
+    def overflows(self, new: Tensor, old: Tensor) -> bool:
+        """Whether writing `new` over `old` would make a finite parameter infinite or NaN."""
+        lost = [
+            (before.isfinite() & ~after.to(tensor.dtype).isfinite()).any()
+            for tensor, after, before in zip(self.tensors(), self.split(new).pieces, self.split(old).pieces)
+        ]
+        return self.anywhere(torch.stack(lost))
+
+
+def learning_rate(group: dict[str, Any]) -> float:
+    """A group's rate. Optimizers that choose their own have none, or None, which counts as 1."""
+    rate = group.get("lr")
+    return 1.0 if rate is None else float(rate)
+
+
+def _signature(params: list[Tensor]) -> list[tuple[Any, ...]]:
+    return [(id(param), param.shape, param.is_complex(), param.dtype, param.device) for param in params]
+
+
+def _check_params(params: list[Tensor]) -> None:
+    if not params:
+        raise ValueError("The optimizer has no parameters.")
+    devices = sorted({str(param.device) for param in params})
+    if len(devices) > 1:
+        raise ValueError(
+            f"The parameters are on several devices ({', '.join(devices)}), which is not supported. "
+            "Move them to one device, shard them with FSDP2, or use one optimizer per device."
+        )
+    if len(set(map(id, params))) < len(params):
+        raise ValueError("A parameter is listed twice. Pass each one once, as model.parameters() does.")
+    for param in params:
+        if param.layout is not torch.strided or not (param.is_floating_point() or param.is_complex()):
+            raise TypeError(f"Parameters must be dense and floating or complex, got {param.type()}.")

@@ -1,0 +1,95 @@
+"""LQNSSO: limited-memory quasi-Newton sequential subspace optimization."""
+
+from typing import Any, Literal
+
+from torch import Tensor
+
+from torch_sso import _checks
+from torch_sso._loop.optimizer import DescentOptimizer, Params, SearchOption
+from torch_sso._loop.rule import Rule
+from torch_sso._vector.flat import FlatView
+from torch_sso.line_search import Armijo, LineSearch
+from torch_sso.lqnsso._adaptive import AdaptiveRule
+from torch_sso.lqnsso._published import PublishedRule
+
+
+class LQNSSO(DescentOptimizer):
+    """A quasi-Newton optimizer that takes the place of `torch.optim.LBFGS`.
+
+    It keeps an orthonormal basis `D` of past gradients and an inverse Hessian `H` inside their span,
+    and searches along `-DᵀHDg`. A trial that is not finite is never accepted.
+
+    Args:
+        params: tensors, or groups of them. Groups may differ in `lr` only.
+        lr: the first trial step of each line search. 0 holds a group still.
+        max_iter: iterations per step. None means up to 20 while the objective stays the same, and one
+            once it changes between steps, as it does on minibatches.
+        max_eval: a hard limit on closure calls per step. None sets no limit.
+        tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
+        tolerance_change: stop when the loss or the parameters change by less. None as above.
+        history_size: how many vectors to keep. The published variant keeps twice as many, and does
+            best with 2 to 5.
+        line_search_fn: "strong_wolfe", "armijo", "brent", "goldstein", or a callable as described in
+            `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.
+        variant: "published" is Algorithm 4 of the thesis. "adaptive" refines it so that an iteration
+            nearly always costs one closure call.
+        process_group: under DDP, the ranks over which to average the loss.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = LQNSSO([x])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x[0] - 1) ** 2 + 100 * (x[1] + 2) ** 2
+        ...     loss.backward()
+        ...     return loss
+        >>> optimizer.step(closure).item()
+        401.0
+        >>> x.detach().round(decimals=3)
+        tensor([ 1., -2.])
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), section 2.3.2.
+    """
+
+    _name = "LQNSSO"
+    _identity = ("variant",)
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | Tensor = 1.0,
+        max_iter: int | None = None,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int = 100,
+        line_search_fn: SearchOption = "strong_wolfe",
+        *,
+        variant: Literal["adaptive", "published"] = "adaptive",
+        process_group: Any = None,
+    ) -> None:
+        _checks.choice("variant", variant, ("adaptive", "published"))
+        super().__init__(
+            params,
+            lr,
+            line_search_fn,
+            {"history_size": _checks.count("history_size", history_size), "variant": variant},
+            max_iter=max_iter,
+            max_eval=max_eval,
+            tolerance_grad=tolerance_grad,
+            tolerance_change=tolerance_change,
+            process_group=process_group,
+        )
+
+    def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
+        rule = AdaptiveRule if options["variant"] == "adaptive" else PublishedRule
+        return rule(view, options["history_size"])
+
+    def _named_search(self, options: dict[str, Any]) -> LineSearch:
+        return Armijo() if options["line_search_fn"] is None else super()._named_search(options)
+
+    def _wolfe_curvature(self, options: dict[str, Any]) -> float:
+        return 0.9 if options["variant"] == "adaptive" else 0.1

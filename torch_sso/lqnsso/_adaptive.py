@@ -1,0 +1,150 @@
+"""The default direction of LQNSSO: BFGS in the span of past gradients."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torch_sso._loop.objective import Point
+from torch_sso._loop.rule import Direction, Rule
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrices import Array
+from torch_sso.line_search import Armijo
+from torch_sso.lqnsso._basis import Basis
+from torch_sso.lqnsso._curvature import InverseHessian, conjugated, damped, end_curvature
+
+_MINIBATCH_STEP = 0.25
+_TIMID = 1.2  # predicted over observed curvature
+_TIMID_STREAK = 4
+
+
+class AdaptiveRule(Rule):
+    """A reduced-Hessian method that steers its scale, and compresses its history instead of dropping it.
+
+    Every array here holds coordinates in `basis` (D), so an iteration reads the history twice: to
+    project the new gradient and to build the step. docs/lqnsso-method.md gives the formulas. An unbounded
+    loss can overflow the model, silently: its direction is then not finite, and the loop resets it.
+    """
+
+    saved = ("gradient", "last_move", "last_pair", "calibrated", "timid_streak", "steps")
+
+    def __init__(self, view: FlatView, history_size: int) -> None:
+        # A secant pair needs the old gradient and the step, so two directions is the least that works.
+        self._history_size = max(history_size, 2)
+        self.capacity = min(self._history_size, view.dimension) + 1
+        self.basis = Basis(view.zeros(), self.capacity, view.dimension, view.ranks.total)
+        self.steps = 0
+        super().__init__(view)
+
+    def reset(self) -> None:
+        self.basis.clear()
+        self.model = InverseHessian(1.0)
+        self.gradient: Array = np.zeros(0)
+        self.last_move: Array = np.zeros(0)
+        self.last_pair: list[Array] = []
+        self.calibrated = False
+        self.timid_streak = 0
+
+    @np.errstate(all="ignore")
+    def begin(self, point: Point) -> None:
+        self.steps += 1
+        if self.setting.changed:
+            self.last_pair = []
+        if self.setting.minibatch and self.steps == 2:
+            self.reset()  # the first step fitted the model to a single batch
+        if not self.setting.continues:
+            self._compress_if_full()
+            if len(self.basis):
+                self._take_gradient(point)
+
+    @np.errstate(all="ignore")
+    def propose(self, point: Point) -> Direction:
+        self._compress_if_full()
+        if not len(self.basis):
+            self._take_gradient(point)
+            self.model.unexplored_scale = self.first_length(point) / point.gradient_norm
+        self._heading = heading = -self.model.times(self.gradient)
+        direction = Direction(
+            self.basis.combine(heading), float(heading @ self.gradient), math.sqrt(heading @ heading)
+        )
+        if self.setting.minibatch:
+            direction.step, direction.search = _MINIBATCH_STEP, Armijo()
+        return direction
+
+    @np.errstate(all="ignore")
+    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+        before, setting = self.gradient, self.setting
+        self.last_move = step * self._heading
+        self._take_gradient(new)
+        move, before = self.last_move, self._padded(before)
+        change = self.gradient - before
+        descent, observed = -float(move @ before), float(move @ change)
+        predicted = step * descent
+        if not 1e-290 < predicted < math.inf:
+            return
+        # After a step that meets the Wolfe conditions on a fixed objective, the pair can be trusted.
+        trusted = observed > 0.09 * descent and not setting.changed
+        drop = old.loss - new.loss
+        if not setting.minibatch and observed > 0 and drop > 300 * setting.objective.epsilon * abs(old.loss):
+            change *= end_curvature(drop, descent, observed)
+        if not self.calibrated and observed > 1e-3 * descent:
+            length = math.hypot(*change)
+            self.model.unexplored_scale, self.calibrated = float(move @ change) / length / length, True
+        else:
+            if not trusted:
+                change = damped(move, change, -step * before)
+            self._steer(predicted / float(move @ change))
+        if self.last_pair:
+            move, change = conjugated(move, change, *self.last_pair)
+        self.last_pair = [] if setting.minibatch else [move, change]
+        self.model.update(move, change)
+
+    def state(self) -> dict[str, Any]:
+        model = {"scale": self.model.unexplored_scale, "parts": self.model.parts}
+        return {**super().state(), "basis": self.basis.state(), "model": model}
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load(state)
+        self.basis.load(state["basis"])
+        self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
+
+    def _steer(self, ratio: float) -> None:
+        """Rescale the model by predicted over observed curvature.
+
+        BFGS soon mends steps that are too long and is slow to mend short ones, so γ rises more readily
+        than it falls. A batch overstates the curvature along its own gradient, so there it falls less still.
+        """
+        if self.setting.minibatch:
+            self.model.unexplored_scale *= ratio if ratio > 1 else ratio**0.35
+            return
+        self.model.unexplored_scale *= ratio if ratio > 1 else ratio**0.5
+        # What was learned goes stale as the loss flattens, which shows as one short step after another.
+        self.timid_streak = self.timid_streak + 1 if ratio > _TIMID else 0
+        power = 1.25 if self.timid_streak >= _TIMID_STREAK else 0.25
+        self.model.scale_learned(min(max(ratio, 0.5), 2.0) ** power)
+
+    def _take_gradient(self, point: Point) -> None:
+        if point.gradient_norm:
+            self.gradient = self.basis.extend(point.gradient, point.gradient_norm)
+        else:
+            self.gradient = np.zeros(len(self.basis))
+        self.model.grow(len(self.basis))
+        self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
+
+    def _padded(self, coordinates: Array) -> Array:
+        padded = np.zeros(len(self.basis))
+        padded[: len(coordinates)] = coordinates
+        return padded
+
+    def _compress_if_full(self) -> None:
+        if len(self.basis) <= self._history_size:
+            return
+        if not np.isfinite(self.model.matrix() / self.model.unexplored_scale).all():
+            self.reset()
+        else:
+            needed = [self.gradient, self.model.times(self.gradient), self.last_move]
+            size = min(self._history_size, max(len(needed), self._history_size // 2))
+            rotation = self.model.compress(needed, size)
+            self.basis.rotate(rotation)
+            self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
+            self.last_pair = []  # it no longer lies in the span

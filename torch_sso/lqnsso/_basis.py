@@ -1,0 +1,166 @@
+"""An orthonormal basis that grows by one vector for one pass over its storage."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sso._vector.allocation import allocate
+from torch_sso._vector.matrices import Array
+
+# Long rows are multiplied as a batch of short blocks. That uses every core, which a matrix-vector
+# product does not, and keeps float32 sums accurate to 1e-7 where one long sum of 1e7 terms loses 1e-3.
+_BLOCK_WIDTH = 8192
+_MAX_CHUNK_ROWS = 40
+# Orthogonality is lost in proportion to the square of this magnification of rounding errors.
+_MAX_MAGNIFICATION = {torch.float32: 32.0, torch.float64: 1024.0}
+
+
+class Basis:
+    """The orthonormal rows `D = factor @ rows`, which are never formed.
+
+    `rows` are the vectors as they arrived, and `factor` is a small triangular float64 matrix that
+    does the Gram-Schmidt process on their inner products. Only a vector that lies too nearly in the
+    span for that is orthogonalised explicitly, for two more passes. Rows live in chunks that are added
+    as they are needed, so growth never copies.
+
+    `like` has the length, dtype and device of a vector. When vectors are sharded, `dimension` is their
+    full length and `total` sums a small tensor over the shards.
+    """
+
+    def __init__(
+        self, like: Tensor, capacity: int, dimension: int, total: Callable[[Tensor], Tensor] = lambda x: x
+    ) -> None:
+        self.capacity, self._dimension, self._total = capacity, dimension, total
+        self._length = like.numel()
+        self._blocks = 2 * math.ceil(self._length / (2 * _BLOCK_WIDTH)) if self._length > 1024 else 1
+        self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
+        self._output = like.new_zeros(self._blocks * self._width)
+        self._chunks: list[Tensor] = []
+        self._batches: dict[int, list[Tensor]] = {}
+        self.clear()
+
+    def clear(self) -> None:
+        self._factor: Array = np.zeros((0, 0))
+
+    def __len__(self) -> int:
+        return len(self._factor)
+
+    def extend(self, vector: Tensor, norm: float) -> Array:
+        """Add the part of `vector` outside the span, unless it is negligible, and return its coordinates."""
+        size = len(self)
+        row = self._row(size)
+        torch.div(vector, norm, out=row[: self._length])
+        coordinates, square = self._measure(row)
+        if size == self._dimension:
+            return norm * coordinates
+        residual = self._append(coordinates, square)
+        if not residual:
+            self._combine(-coordinates, row, keep=True)
+            correction, square = self._measure(row)
+            coordinates += correction
+            if square <= (8 * torch.finfo(row.dtype).eps) ** 2:
+                return norm * coordinates
+            length = math.sqrt(square)
+            row.div_(length)
+            residual = length * self._append(correction / length, 1.0)
+        return norm * (np.append(coordinates, residual) if residual else coordinates)
+
+    def combine(self, coordinates: Array) -> Tensor:
+        """Return `Dᵀ coordinates`, in a buffer that the next call overwrites."""
+        self._combine(coordinates, self._output, keep=False)
+        return self._output[: self._length]
+
+    def rotate(self, rotation: Array) -> None:
+        """Replace `D` by `rotationᵀ D` in place. `rotation` has orthonormal columns."""
+        size, kept = rotation.shape
+        weights = (torch.from_numpy(rotation).T @ torch.from_numpy(self._factor)).to(self._output)
+        sources, targets = list(self._first(size)), list(self._first(kept))
+        counts = [len(target) for target in targets]
+        # Slices narrow enough that the copies come to a few vectors, and few enough to launch cheaply.
+        length = len(self._output)
+        step = max(640, min(length // 32, max(_BLOCK_WIDTH, length // 2048)))
+        products = weights.new_zeros(kept, kept)
+        for start in range(0, length, step):
+            parts = [source[:, start : start + step] for source in sources]
+            rotated = weights @ (torch.cat(parts) if len(parts) > 1 else parts[0])
+            for target, part in zip(targets, rotated.split(counts)):
+                target[:, start : start + step] = part
+            products += rotated @ rotated.T
+        # Measuring the new rows keeps rounding errors from carrying over from one rotation to the next.
+        gram = self._total(products).cpu().double()
+        identity = torch.eye(kept, dtype=gram.dtype, device="cpu")
+        factor = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
+        self._factor = factor.contiguous().numpy()
+
+    def state(self) -> dict[str, Any]:
+        return {"factor": self._factor, "rows": [self._row(i)[: self._length] for i in range(len(self))]}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for index, row in enumerate(state["rows"]):
+            self._row(index)[: self._length] = row
+        self._factor = state["factor"]
+        if len(self) and state["rows"][0].dtype != self._output.dtype:
+            self.rotate(np.eye(len(self)))
+
+    def _append(self, coordinates: Array, square: float) -> float:
+        """Accept the spare row if that is accurate. Return its distance from the span, or 0."""
+        size = len(self)
+        weights = coordinates @ self._factor
+        remainder = square - coordinates @ coordinates
+        if remainder * _MAX_MAGNIFICATION[self._output.dtype] ** 2 <= 1 + weights @ weights:
+            return 0.0
+        residual = math.sqrt(remainder)
+        factor = np.zeros((size + 1, size + 1))
+        factor[:size, :size] = self._factor
+        factor[size, :size] = weights / -residual
+        factor[size, size] = 1 / residual
+        self._factor = factor
+        return residual
+
+    def _measure(self, row: Tensor) -> tuple[Array, float]:
+        """The spare row's coordinates and squared length: one pass and one host synchronisation."""
+        blocks = row.view(self._blocks, 1, self._width)
+        parts = [torch.bmm(blocks, batch.mT) for batch in self._batched(len(self) + 1)]
+        joined = torch.cat(parts, 2) if len(parts) > 1 else parts[0]
+        products = self._total(joined.sum((0, 1))).cpu().numpy().astype(np.float64)
+        return self._factor @ products[:-1], float(products[-1])
+
+    def _combine(self, coordinates: Array, out: Tensor, keep: bool) -> None:
+        batches = self._batched(len(self))
+        weights = torch.from_numpy(coordinates @ self._factor).to(out).expand(self._blocks, 1, -1)
+        blocks = out.view(self._blocks, 1, self._width)
+        parts = weights.split_with_sizes([b.shape[1] for b in batches], 2) if len(batches) > 1 else [weights]
+        for batch, part in zip(batches, parts):
+            blocks.baddbmm_(part, batch, beta=int(keep))
+            keep = True
+
+    def _batched(self, count: int) -> list[Tensor]:
+        """The first `count` rows, as views of shape (blocks, rows, width)."""
+        if count not in self._batches:
+            self._batches[count] = [
+                rows.view(-1, self._blocks, self._width).transpose(0, 1) for rows in self._first(count)
+            ]
+        return self._batches[count]
+
+    def _first(self, count: int) -> Iterator[Tensor]:
+        for chunk in self._chunks:
+            if count > 0:
+                yield chunk[:count]
+            count -= len(chunk)
+
+    def _row(self, index: int) -> Tensor:
+        held = 0
+        for chunk in self._chunks:
+            if index < held + chunk.shape[0]:
+                return chunk[index - held]
+            held += chunk.shape[0]
+        like = self._output
+        # Every chunk costs a call per pass, which matters more than memory while rows are short.
+        rows = max(min(max(8, 2 * held), _MAX_CHUNK_ROWS), 2**20 // len(like))
+        shape = (min(rows, 1024, self.capacity - held), len(like))
+        self._chunks.append(allocate(shape, like.dtype, like.device, "history_size"))
+        return self._chunks[-1][index - held]

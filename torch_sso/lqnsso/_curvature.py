@@ -1,0 +1,96 @@
+"""A BFGS inverse Hessian in subspace coordinates, and the corrections made to its secant pairs."""
+
+import math
+
+import numpy as np
+import torch
+
+from torch_sso._vector.matrices import Array
+
+
+class InverseHessian:
+    """`H = K + γA`, with `K` the learned curvature and `A` what the secant pairs leave unexplored.
+
+    `parts` stacks `K` and `A`, and `unexplored_scale` is γ.
+    """
+
+    def __init__(self, unexplored_scale: float, parts: Array | None = None) -> None:
+        self.unexplored_scale = unexplored_scale
+        self.parts: Array = np.zeros((2, 0, 0)) if parts is None else parts
+
+    def grow(self, size: int) -> None:
+        """Add unexplored coordinates until there are `size`."""
+        old = self.parts.shape[1]
+        if size > old:
+            parts = np.zeros((2, size, size))
+            parts[:, :old, :old] = self.parts
+            for index in range(old, size):
+                parts[1, index, index] = 1.0
+            self.parts = parts
+
+    def times(self, vector: Array) -> Array:
+        learned, unexplored = self.parts @ vector
+        return learned + self.unexplored_scale * unexplored
+
+    def matrix(self) -> Array:
+        return self.parts[0] + self.unexplored_scale * self.parts[1]
+
+    def scale_learned(self, factor: float) -> None:
+        self.parts[0] *= factor
+
+    def update(self, step: Array, change: Array) -> None:
+        """Make `H @ change == step` for every γ. `step @ change` must be positive."""
+        curvature = step @ change
+        dual = change / curvature
+        images = self.parts @ dual
+        weights = images @ dual
+        weights[0] += 1 / curvature
+        # VᵀMV = M + s wᵀ + w sᵀ, for both matrices in one product.
+        factors = np.empty((2, 2, len(step)))
+        factors[:, 0] = step
+        factors[:, 1] = 0.5 * weights[:, None] * step - images
+        self.parts += factors.transpose(0, 2, 1) @ factors[:, ::-1].copy()
+
+    def compress(self, needed: list[Array], size: int) -> Array:
+        """Shrink to `size` coordinates and return the rotation (Q) onto them.
+
+        They span `needed`, in order, and then the eigenvectors that γ alone would describe worst.
+        """
+        # Products this large go through torch: NumPy would wake a second pool of threads to fight its own.
+        values, vectors = torch.linalg.eigh(torch.from_numpy(self.matrix() / self.unexplored_scale))
+        order = values.clamp_min(1e-300).log().abs().argsort(descending=True, stable=True)
+        columns = torch.cat([torch.from_numpy(np.stack(needed, 1)), vectors[:, order]], 1)
+        rotation = torch.linalg.qr(columns[:, :size]).Q
+        parts = rotation.T @ torch.from_numpy(self.parts).clone() @ rotation
+        self.parts = ((parts + parts.mT) / 2).contiguous().numpy()
+        return rotation.contiguous().numpy()
+
+
+def end_curvature(drop: float, descent: float, curvature: float) -> float:
+    """The curvature at the end of a step over its mean, by a cubic through both losses and both slopes.
+
+    `drop` is the fall in loss, `descent` is -sᵀg at the start and `curvature` is sᵀy. A quadratic gives 1.
+    """
+    return min(max(4 + 6 * (drop - descent) / curvature, 0.3), 3.0)
+
+
+def damped(step: Array, change: Array, expected: Array) -> Array:
+    """Powell's damping: `change`, moved towards the model's Bs until a fifth of its curvature is left."""
+    predicted, observed = step @ expected, step @ change
+    if observed >= 0.2 * predicted:
+        return change
+    weight = 0.8 * predicted / (predicted - observed)
+    return weight * change + (1 - weight) * expected
+
+
+def conjugated(step: Array, change: Array, last_step: Array, last_change: Array) -> tuple[Array, Array]:
+    """A secant pair made conjugate to the last, so that the update keeps the last secant equation too.
+
+    It is returned as it is unless the two pairs could nearly have come from one quadratic.
+    """
+    curvature, last_curvature = float(step @ change), float(last_step @ last_change)
+    forward, backward = float(step @ last_change) / last_curvature, float(last_step @ change) / last_curvature
+    symmetric = abs(forward - backward) < 0.3 * math.sqrt(curvature / last_curvature)
+    if symmetric and 0 < forward * backward * last_curvature < 0.95 * curvature:
+        return step - forward * last_step, change - backward * last_change
+    return step, change
