@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sso import LQNSSO
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer
-from torch_sso._loop.rule import Direction, Rule, SearchingRule
+from torch_sso._loop.rule import Direction, Move, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso.classic import ConjugateGradient
 from torch_sso.line_search import Brent
@@ -20,20 +20,21 @@ class _TwoLoopRule(SearchingRule):
         super().reset()
         self.pairs: list[tuple[Tensor, Tensor, float]] = []
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         vector, weights = -point.gradient, []
         for move, change, curvature in reversed(self.pairs):
             weights.append((move @ vector).item() / curvature)
             vector.sub_(change, alpha=weights[-1])
         for move, change, curvature in self.pairs:
             vector.add_(move, alpha=weights.pop() - (change @ vector).item() / curvature)
-        return self.with_step(self.along(vector, point), point)
+        return self.with_step(self.along(vector, point), point, setting)
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
-        super().observe(old, new, direction, step)
-        move, change = step * direction.vector, new.gradient - old.gradient
-        if (curvature := (move @ change).item()) > 0:
-            self.pairs = [*self.pairs, (move, change, curvature)][-self.setting.options["history_size"] :]
+    def observe(self, move: Move, setting: Setting) -> None:
+        old, new, direction, step = move
+        super().observe(move, setting)
+        shift, change = step * direction.vector, new.gradient - old.gradient
+        if (curvature := (shift @ change).item()) > 0:
+            self.pairs = [*self.pairs, (shift, change, curvature)][-setting.options["history_size"] :]
 
 
 class ThesisLBFGS(DescentOptimizer):

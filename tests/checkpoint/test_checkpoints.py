@@ -1,5 +1,6 @@
 import copy
 import io
+import json
 import pickle
 import subprocess
 import sys
@@ -105,12 +106,20 @@ def test_distributed_checkpoint_on_one_process(name, tmp_path):
     assert torch.equal(finish(*fresh), finish(*start(name, 10)))
 
 
+def settings_of(checkpoint):
+    """The groups, with the header's body parsed."""
+    return [
+        {k: {**v, "body": json.loads(v["body"])} if isinstance(v, dict) else v for k, v in group.items()}
+        for group in checkpoint["param_groups"]
+    ]
+
+
 def test_version_1_checkpoints_still_load():
     """Never regenerate this file: it stands for what users have stored."""
     stored = torch.load(HERE.parent / "data" / "checkpoints-v1.pt", weights_only=True)
     for name, entry in stored.items():
         model, optimizer = resume(name, entry, torch.float64)
-        assert optimizer.state_dict()["param_groups"] == entry["optimizer"]["param_groups"], name
+        assert settings_of(optimizer.state_dict()) == settings_of(entry["optimizer"]), name
         torch.testing.assert_close(
             optimizer.state_dict()["state"], entry["optimizer"]["state"], atol=0, rtol=0
         )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sso._vector.flat import Buffer, FlatView
+from torch_sso._vector.flat import Buffer, FlatView, Groups
 from torch_sso._vector.precision import UserPrecision
 from torch_sso._vector.ranks import is_sharded
 
@@ -67,6 +67,14 @@ class Objective:
         self._cpu_random = torch.get_rng_state()
         if self._accelerator:
             self._device_random = self._accelerator.get_rng_state(view.device)
+
+    def weigh_groups(self, groups: Groups) -> float:
+        """Set `scales` from the rates of the parameters that have a gradient, and return the largest rate."""
+        rates = self.view.rates(groups)
+        lr = max(rates)
+        if lr and min(rates) < lr:
+            self.scales = [math.sqrt(rate / lr) for rate in rates]
+        return lr
 
     def check_budget(self) -> None:
         if self.calls >= self._budget:

@@ -164,16 +164,16 @@ class DescentOptimizer(Checkpointed):
         self._totals["func_evals"] += descent.calls
         self._publish_totals()
         if descent.reason is not None:
-            memory = descent.memory
+            entry = descent.entry
             self.report = StepReport(
                 reason=descent.reason,
-                loss=math.nan if memory.loss is None else memory.loss,
-                gradient_norm=memory.gradient_norm,
+                loss=math.nan if entry.loss is None else entry.loss,
+                gradient_norm=entry.gradient_norm,
                 iterations=descent.iterations,
                 evaluations=descent.calls,
                 total_iterations=self._totals["n_iter"],
                 total_evaluations=self._totals["func_evals"],
-                objective_changed=memory.changed,
+                objective_changed=entry.changed,
             )
 
     def _publish_totals(self) -> None:

@@ -1,6 +1,7 @@
 """What a closure-based method has to supply: a direction."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
@@ -22,6 +23,15 @@ class Direction:
     search: LineSearch | None = None  # replaces the optimizer's own
 
 
+class Arrival(Enum):
+    """How the start of a step relates to the end of the last one."""
+
+    RESUMED = auto()  # the very same point, loss and gradient
+    SHIFTED = auto()  # another point, on what seems to be the same objective; also the first step
+    NEW_OBJECTIVE = auto()  # another objective, which this step iterates on
+    NEW_BATCH = auto()  # another minibatch, which gets one cautious iteration
+
+
 class Setting(NamedTuple):
     """What holds for a whole step."""
 
@@ -29,9 +39,22 @@ class Setting(NamedTuple):
     options: dict[str, Any]  # the first parameter group
     lr: float  # the largest of any group
     x_norm: float
-    continues: bool  # the point and the objective are exactly those on which the last step ended
-    changed: bool  # the objective is not the last step's
-    minibatch: bool  # it changed, and this step is a single iteration
+    max_iter: int
+    arrival: Arrival
+
+    @property
+    def changed(self) -> bool:
+        """Whether the objective is not the last step's."""
+        return self.arrival in (Arrival.NEW_OBJECTIVE, Arrival.NEW_BATCH)
+
+
+class Move(NamedTuple):
+    """An iteration: `step` along `direction`. Both points belong to the same objective."""
+
+    old: Point
+    new: Point
+    direction: Direction
+    step: float
 
 
 class Rule:
@@ -45,7 +68,6 @@ class Rule:
     descends = True  # False if the loss may rise
     keeps_best = False  # True if the parameters move only to a lower loss, while the rule wanders on
     constrained = False  # True if `project` restricts the parameters
-    setting: Setting
 
     def __init__(self, view: FlatView) -> None:
         self.view = view
@@ -54,14 +76,14 @@ class Rule:
     def reset(self) -> None:
         """Forget everything."""
 
-    def begin(self, point: Point) -> None:
-        """Start a step at `point`, under the new `setting`."""
+    def begin(self, point: Point, setting: Setting) -> None:
+        """Start a step at `point`, under a new `setting`."""
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         raise NotImplementedError
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
-        """Learn from a move of `step` along `direction`. Both points belong to the same objective."""
+    def observe(self, move: Move, setting: Setting) -> None:
+        """Learn from a move."""
 
     def project(self, x: Tensor) -> None:
         """Make `x` feasible, in place."""
@@ -85,9 +107,9 @@ class Rule:
     def is_downhill(self, direction: Direction, point: Point) -> bool:
         return direction.slope < -1e-4 * direction.length * point.gradient_norm
 
-    def first_length(self, point: Point) -> float:
+    def first_length(self, point: Point, setting: Setting) -> float:
         """How far to try when no curvature is known. It does not depend on the scale of the loss."""
-        reach = max(1.0, 0.1 * self.setting.x_norm) if self.setting.x_norm < float("inf") else 1.0
+        reach = max(1.0, 0.1 * setting.x_norm) if setting.x_norm < float("inf") else 1.0
         to_zero_loss = 2 * abs(point.loss) / point.gradient_norm
         return min(max(to_zero_loss, 1e-3 * reach), reach)
 
@@ -100,14 +122,15 @@ class SearchingRule(Rule):
     def reset(self) -> None:
         self.curvature = 0.0  # the second derivative per unit length, or 0 if unknown
 
-    def with_step(self, direction: Direction, point: Point) -> Direction:
+    def with_step(self, direction: Direction, point: Point, setting: Setting) -> Direction:
         if direction.length and self.curvature > 0:
             direction.step = -direction.slope / direction.length / self.curvature / direction.length
         elif direction.length:
-            direction.step = self.first_length(point) / direction.length
+            direction.step = self.first_length(point, setting) / direction.length
         return direction
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+    def observe(self, move: Move, setting: Setting) -> None:
+        _, new, direction, step = move
         (slope,) = self.view.dots((new.gradient, direction.vector))
         self.curvature = max((slope - direction.slope) / step / direction.length / direction.length, 0.0)
 

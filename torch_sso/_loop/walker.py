@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.objective import Objective, Point
-from torch_sso._loop.rule import Direction, Rule
+from torch_sso._loop.rule import Direction, Rule, Setting
 from torch_sso._vector.flat import Buffer, FlatView
 from torch_sso.line_search import Trial
 
@@ -22,6 +22,7 @@ class Walker:
         self.x, self.trial = view.buffer(), view.buffer()
         self.away = False  # whether the parameters hold anything but `x`
         self.reach = 0.0  # a bound on the norm of `x`
+        self.caution = 1.0  # a factor on the first trial, below 1 after a search was cut short
         self._gradients: list[Buffer] = []
 
     def adopt_parameters(self) -> Tensor:
@@ -39,6 +40,10 @@ class Walker:
             self.view.write(self.x)
             self.away = False
 
+    def tread_carefully(self) -> None:
+        """Make the next first trial shorter, so that the next step does not repeat this one."""
+        self.caution = max(0.1 * self.caution, 1e-30)
+
     def spare_gradient(self, *in_use: Tensor) -> Buffer:
         for buffer in self._gradients:
             if all(buffer.vector is not vector for vector in in_use):
@@ -51,13 +56,13 @@ class ClosureLine:
     """A `line_search.Line` that evaluates the closure. It keeps the gradients of the best and last trials."""
 
     def __init__(
-        self, walker: Walker, rule: Rule, origin: Point, direction: Direction, first_step: float
+        self, walker: Walker, rule: Rule, setting: Setting, origin: Point, direction: Direction
     ) -> None:
-        self._walker, self._rule, self._origin, self.direction = walker, rule, origin, direction
-        self._objective: Objective = rule.setting.objective
+        self._walker, self._rule, self.origin, self.direction = walker, rule, origin, direction
+        self._objective: Objective = setting.objective
         self.start = self.best = Trial(0.0, origin.loss, direction.slope)
         self.max_step = direction.max_step
-        self.first_step = min(first_step, self.max_step)
+        self.first_step = min(setting.lr * direction.step * walker.caution, self.max_step)
         self.epsilon = self._objective.epsilon
         self.first_finite: Trial | None = None
         self.met_non_finite = False
@@ -72,7 +77,7 @@ class ClosureLine:
         objective.check_budget()
         if self._place(step):
             self._kept = {self.best.step: self._kept[self.best.step]}
-            gradient = walker.spare_gradient(self._origin.gradient, self._kept[self.best.step].gradient)
+            gradient = walker.spare_gradient(self.origin.gradient, self._kept[self.best.step].gradient)
             walker.away = True
             walker.view.write(walker.trial)
             returned = objective.call()

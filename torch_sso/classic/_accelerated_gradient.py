@@ -7,7 +7,7 @@ from typing_extensions import Unpack
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule
+from torch_sso._loop.rule import Direction, Move, Rule, Setting
 from torch_sso._vector.flat import FlatView
 
 
@@ -49,10 +49,10 @@ class _AcceleratedRule(Rule):
         weight = (math.sqrt(4 * square + square**2) - square) / 2
         return weight, weight * (1 / self.weight - 1)
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         _, beta = self._next_weights()
-        return self.along(beta / self.setting.lr * self.lead - (1 + beta) * point.gradient, point)
+        return self.along(beta / setting.lr * self.lead - (1 + beta) * point.gradient, point)
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+    def observe(self, move: Move, setting: Setting) -> None:
         self.weight, _ = self._next_weights()
-        self.lead = step * (direction.vector + old.gradient)
+        self.lead = move.step * (move.direction.vector + move.old.gradient)

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 from torch_sso import _checks
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._loop.rule import Direction, Rule, SearchingRule
+from torch_sso._loop.rule import Direction, Move, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 
 
@@ -62,21 +62,22 @@ class _ConjugateRule(SearchingRule):
         self.anchor: list[Tensor] = []  # Beale's restart direction, and the change in gradient along it
         self.since_restart = 0
 
-    def begin(self, point: Point) -> None:
-        if self.setting.changed:
+    def begin(self, point: Point, setting: Setting) -> None:
+        if setting.changed:
             self._restart()
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         if self.heading is not None:
             direction = self.along(self.heading, point)
             if self.is_downhill(direction, point):
-                return self.with_step(direction, point)
+                return self.with_step(direction, point, setting)
             self._restart()
-        return self.with_step(self.downhill(point), point)
+        return self.with_step(self.downhill(point), point, setting)
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
-        super().observe(old, new, direction, step)
-        variant = self.setting.options["variant"]
+    def observe(self, move: Move, setting: Setting) -> None:
+        old, new, direction, _ = move
+        super().observe(move, setting)
+        variant = setting.options["variant"]
         if variant == "beale_powell":
             self._beale_powell(old, new, direction.vector)
             return

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 from torch_sso import _checks
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule, SearchingRule
+from torch_sso._loop.rule import Direction, Move, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 
 _SEARCHES = {"constant": None, "diminishing": None, "exact": "brent", "goldstein": "goldstein"}
@@ -48,8 +48,8 @@ class GradientDescent(DescentOptimizer):
 
 
 class _Searched(SearchingRule):
-    def propose(self, point: Point) -> Direction:
-        return self.with_step(self.downhill(point), point)
+    def propose(self, point: Point, setting: Setting) -> Direction:
+        return self.with_step(self.downhill(point), point, setting)
 
 
 class _Scheduled(Rule):
@@ -57,11 +57,11 @@ class _Scheduled(Rule):
     descends = False
     iterations = 0
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         direction = self.downhill(point)
-        if self.setting.options["step_rule"] == "diminishing":
+        if setting.options["step_rule"] == "diminishing":
             direction.step = 1 / math.sqrt(self.iterations + 1)
         return direction
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+    def observe(self, move: Move, setting: Setting) -> None:
         self.iterations += 1

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 from torch_sso import _checks
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule
+from torch_sso._loop.rule import Direction, Move, Rule, Setting
 from torch_sso._vector.flat import FlatView
 
 
@@ -56,9 +56,9 @@ class _HeavyBallRule(Rule):
     def reset(self) -> None:
         self.move = self.view.zeros()
 
-    def propose(self, point: Point) -> Direction:
-        inertia = self.setting.options["momentum"] / self.setting.lr
+    def propose(self, point: Point, setting: Setting) -> Direction:
+        inertia = setting.options["momentum"] / setting.lr
         return self.along(inertia * self.move - point.gradient, point)
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
-        self.move = step * direction.vector
+    def observe(self, move: Move, setting: Setting) -> None:
+        self.move = move.step * move.direction.vector

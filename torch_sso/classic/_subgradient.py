@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule
+from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
 from torch_sso._vector.flat import FlatView
 
 
@@ -47,18 +47,19 @@ class _SubgradientRule(Rule):
         # While the iterate is not the best point: its offset from that point, and its unit subgradient.
         self.excursion: list[Tensor] = []
 
-    def begin(self, point: Point) -> None:
-        if not self.setting.continues:
+    def begin(self, point: Point, setting: Setting) -> None:
+        if setting.arrival is not Arrival.RESUMED:
             self.reset()
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         length = 1 / math.sqrt(self.iterations + 1)
         if not self.excursion:
             return self.along(point.gradient / point.gradient_norm * -length, point)
         offset, unit = self.excursion
-        return self.along(offset / self.setting.lr - length * unit, point)
+        return self.along(offset / setting.lr - length * unit, point)
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+    def observe(self, move: Move, setting: Setting) -> None:
+        old, new, direction, step = move
         self.iterations += 1
-        wanders = new.loss >= old.loss and new.gradient_norm and not self.setting.changed
+        wanders = new.loss >= old.loss and new.gradient_norm and not setting.changed
         self.excursion = [step * direction.vector, new.gradient / new.gradient_norm] if wanders else []

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule, SearchingRule
+from torch_sso._loop.rule import Direction, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 
 Projection = Callable[[Tensor], Tensor]
@@ -61,14 +61,14 @@ class _ProjectedRule(SearchingRule):
             raise ValueError(f"The projection must return a tensor of shape {tuple(self._shape)}, got {got}.")
         x.copy_(result.reshape(-1))
 
-    def propose(self, point: Point) -> Direction:
-        rate = self.setting.lr
+    def propose(self, point: Point, setting: Setting) -> Direction:
+        rate = setting.lr
         if self.descends:
-            rate *= self.with_step(self.downhill(point), point).step
+            rate *= self.with_step(self.downhill(point), point, setting).step
             # From much further out, rounding would hide where the point came from.
-            rate = min(rate, 1e4 * max(self.setting.x_norm, 1.0) / point.gradient_norm)
+            rate = min(rate, 1e4 * max(setting.x_norm, 1.0) / point.gradient_norm)
         target = point.x - rate * point.gradient
         self.project(target)
         direction = self.along(target.sub_(point.x).div_(rate), point)
-        direction.step, direction.max_step = rate / self.setting.lr, rate
+        direction.step, direction.max_step = rate / setting.lr, rate
         return direction

@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._loop.rule import Direction, Rule, SearchingRule
+from torch_sso._loop.rule import Direction, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso.constrained._sets import Simplex
 
@@ -56,7 +56,7 @@ class _ReducedRule(SearchingRule):
             x.copy_(Simplex()(x))
         x.masked_fill_(x <= rounding * x.max(), 0).div_(x.sum())
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         x, largest = point.x, point.x.argmax()
         vector = point.gradient[largest] - point.gradient
         vector.masked_fill_((x <= 0) & (vector < 0), 0)
@@ -64,4 +64,4 @@ class _ReducedRule(SearchingRule):
         slope = -self.view.dots((vector, vector))[0]
         vector[largest] = -vector.sum()
         room = torch.where(vector < 0, -x / vector, math.inf).min().item()
-        return self.with_step(Direction(vector, slope, self.view.norm(vector), max_step=room), point)
+        return self.with_step(Direction(vector, slope, self.view.norm(vector), max_step=room), point, setting)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, Rule
+from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
 from torch_sso.line_search import Armijo
@@ -46,58 +46,58 @@ class AdaptiveRule(Rule):
         self.timid_streak = 0
 
     @np.errstate(all="ignore")
-    def begin(self, point: Point) -> None:
+    def begin(self, point: Point, setting: Setting) -> None:
         self.steps += 1
-        if self.setting.changed:
+        if setting.changed:
             self.last_pair = []
-        if self.setting.minibatch and self.steps == 2:
+        if setting.arrival is Arrival.NEW_BATCH and self.steps == 2:
             self.reset()  # the first step fitted the model to a single batch
-        if not self.setting.continues:
+        if setting.arrival is not Arrival.RESUMED:
             self._compress_if_full()
             if len(self.basis):
                 self._take_gradient(point)
 
     @np.errstate(all="ignore")
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         self._compress_if_full()
         if not len(self.basis):
             self._take_gradient(point)
-            self.model.unexplored_scale = self.first_length(point) / point.gradient_norm
+            self.model.unexplored_scale = self.first_length(point, setting) / point.gradient_norm
         self._heading = heading = -self.model.times(self.gradient)
         direction = Direction(
             self.basis.combine(heading), float(heading @ self.gradient), math.sqrt(heading @ heading)
         )
-        if self.setting.minibatch:
+        if setting.arrival is Arrival.NEW_BATCH:
             direction.step, direction.search = _MINIBATCH_STEP, Armijo()
         return direction
 
     @np.errstate(all="ignore")
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
-        before, setting = self.gradient, self.setting
-        self.last_move = step * self._heading
-        self._take_gradient(new)
-        move, before = self.last_move, self._padded(before)
+    def observe(self, move: Move, setting: Setting) -> None:
+        before, minibatch = self.gradient, setting.arrival is Arrival.NEW_BATCH
+        self.last_move = move.step * self._heading
+        self._take_gradient(move.new)
+        shift, before = self.last_move, self._padded(before)
         change = self.gradient - before
-        descent, observed = -float(move @ before), float(move @ change)
-        predicted = step * descent
+        descent, observed = -float(shift @ before), float(shift @ change)
+        predicted = move.step * descent
         if not 1e-290 < predicted < math.inf:
             return
         # After a step that meets the Wolfe conditions on a fixed objective, the pair can be trusted.
         trusted = observed > 0.09 * descent and not setting.changed
-        drop = old.loss - new.loss
-        if not setting.minibatch and observed > 0 and drop > 300 * setting.objective.epsilon * abs(old.loss):
+        drop = move.old.loss - move.new.loss
+        if not minibatch and observed > 0 and drop > 300 * setting.objective.epsilon * abs(move.old.loss):
             change *= end_curvature(drop, descent, observed)
         if not self.calibrated and observed > 1e-3 * descent:
             length = math.hypot(*change)
-            self.model.unexplored_scale, self.calibrated = float(move @ change) / length / length, True
+            self.model.unexplored_scale, self.calibrated = float(shift @ change) / length / length, True
         else:
             if not trusted:
-                change = damped(move, change, -step * before)
-            self._steer(predicted / float(move @ change))
+                change = damped(shift, change, -move.step * before)
+            self._steer(predicted / float(shift @ change), minibatch)
         if self.last_pair:
-            move, change = conjugated(move, change, *self.last_pair)
-        self.last_pair = [] if setting.minibatch else [move, change]
-        self.model.update(move, change)
+            shift, change = conjugated(shift, change, *self.last_pair)
+        self.last_pair = [] if minibatch else [shift, change]
+        self.model.update(shift, change)
 
     def state(self) -> dict[str, Any]:
         model = {"scale": self.model.unexplored_scale, "parts": self.model.parts}
@@ -108,13 +108,13 @@ class AdaptiveRule(Rule):
         self.basis.load(state["basis"])
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
 
-    def _steer(self, ratio: float) -> None:
+    def _steer(self, ratio: float, minibatch: bool) -> None:
         """Rescale the model by predicted over observed curvature.
 
         BFGS soon mends steps that are too long and is slow to mend short ones, so γ rises more readily
         than it falls. A batch overstates the curvature along its own gradient, so there it falls less still.
         """
-        if self.setting.minibatch:
+        if minibatch:
             self.model.unexplored_scale *= ratio if ratio > 1 else ratio**0.35
             return
         self.model.unexplored_scale *= ratio if ratio > 1 else ratio**0.5

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, SearchingRule
+from torch_sso._loop.rule import Direction, Move, SearchingRule, Setting
 from torch_sso._vector.allocation import allocate
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
@@ -35,17 +35,17 @@ class PublishedRule(SearchingRule):
         self.beta = 0.0
         super().reset()
 
-    def begin(self, point: Point) -> None:
-        if self.setting.changed:
+    def begin(self, point: Point, setting: Setting) -> None:
+        if setting.changed:
             self.heading = None
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         vector = -point.gradient
         if self.heading is not None:
             vector.add_(self.heading, alpha=self.beta)
         if self.pairs:
             products = self.view.dots(
-                *[(move, point.gradient) for move, _ in self.pairs],
+                *[(shift, point.gradient) for shift, _ in self.pairs],
                 *[(change, vector) for _, change in self.pairs],
             )
             cutoff = 100 * torch.finfo(self.view.dtype).eps
@@ -54,15 +54,16 @@ class PublishedRule(SearchingRule):
                 vector.sub_(change, alpha=weight)
         direction = self.along(vector, point)
         return self.with_step(
-            direction if self.is_downhill(direction, point) else self.downhill(point), point
+            direction if self.is_downhill(direction, point) else self.downhill(point), point, setting
         )
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
+    def observe(self, move: Move, setting: Setting) -> None:
+        old, new, direction, step = move
         change = new.gradient - old.gradient
         overlap, square = self.view.dots((new.gradient, change), (change, change))
         self.beta = overlap / old.gradient_norm / old.gradient_norm
         self.heading = direction.vector if abs(self.beta) < torch.finfo(self.view.dtype).max else None
-        super().observe(old, new, direction, step)
+        super().observe(move, setting)
         length = self.view.norm(change, square)
         if not self._max_pairs or not step / torch.finfo(self.view.dtype).max < length < math.inf:
             return

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, SearchingRule
+from torch_sso._loop.rule import Direction, Move, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso.subspace._hessian import subspace_hessian
 from torch_sso.subspace._spans import Path, Subspace
@@ -31,7 +31,7 @@ class AssembledRule(SearchingRule):
         self.displacement, self.weighted_gradients = self.view.zeros(), self.view.zeros()
         self.weight = 1.0
 
-    def propose(self, point: Point) -> Direction:
+    def propose(self, point: Point, setting: Setting) -> Direction:
         weighted = self.weighted_gradients + self.weight * point.gradient
         path = Path(point.gradient, list(self.steps), list(self.changes), self.displacement, weighted)
         basis = self._orthonormal([point.gradient, *self._subspace(path)])
@@ -40,14 +40,14 @@ class AssembledRule(SearchingRule):
             rows = [basis @ vector for vector in vectors]
             return (torch.stack(rows) if rows else basis.new_zeros(0, len(basis))).cpu().double()
 
-        steepest = self.with_step(self.downhill(point), point)
+        steepest = self.with_step(self.downhill(point), point, setting)
         problem = LocalProblem(
             gradient=coordinates([point.gradient])[0],
             offsets=-coordinates(self.steps).cumsum(0),
             gradient_changes=-coordinates(self.changes).cumsum(0),
             loss_changes=torch.tensor(self.drops, dtype=torch.float64, device="cpu").cumsum(0),
             scale=steepest.step,
-            hessian=lambda: subspace_hessian(self.setting.objective, basis),
+            hessian=lambda: subspace_hessian(setting.objective, basis),
         )
         step = self._step_rule(problem)
         if not isinstance(step, Tensor) or step.shape != problem.gradient.shape:
@@ -55,8 +55,9 @@ class AssembledRule(SearchingRule):
         direction = self.along(step.to(basis) @ basis, point)
         return direction if self.is_downhill(direction, point) else steepest
 
-    def observe(self, old: Point, new: Point, direction: Direction, step: float) -> None:
-        super().observe(old, new, direction, step)
+    def observe(self, move: Move, setting: Setting) -> None:
+        old, new, direction, step = move
+        super().observe(move, setting)
         kept = self._history_size - 1
         self.steps = [step * direction.vector, *self.steps[:kept]]
         self.changes = [new.gradient - old.gradient, *self.changes[:kept]]
