@@ -42,7 +42,7 @@ def main() -> None:
         inputs = torch.randn(count, 2, dtype=torch.float64)
         outputs = inputs.sum(1) + torch.randn(count)
         start = time.perf_counter()
-        region = MSPS(inputs, outputs, 0)
+        region = MSPS(inputs, outputs, 0, standardize=False)
         built, query = time.perf_counter() - start, partial(region.contains, grid)
         seconds = float(np.median(timeit.repeat(query, number=1, repeat=51)))
         rows.append(

@@ -6,6 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
@@ -36,20 +37,64 @@ _RIDGE_RANKS = {
 }
 
 
-def share_of_wins(setting: dict[str, int], repeats: int) -> float:
+def jumped_by_library(x: Tensor, steps: int, period: int, rate: float) -> Tensor:
+    optimizer = ProjectiveGD(torch.optim.SGD([x], rate), 1, period, "published", max_jump=math.inf)
+    for _ in range(steps):
+        x.grad = 2 * x - 1
+        optimizer.step(loss=x @ x - x.sum())
+    return x
+
+
+def jumped_by_numpy(start: Tensor, steps: int, period: int, rate: float) -> Tensor:
+    """Algorithm 2 with q = 1, sharing no code with the library."""
+    x, path = start.numpy(), []
+    for _ in range(steps):
+        path.append(x)
+        x = x - rate * (2 * x - 1)
+        if len(path) > period:
+            unit, points, path = path[0] / np.linalg.norm(path[0]), np.stack(path[1:]), []
+            mean = points.mean(0)
+            a, b, _ = np.polyfit((points - mean) @ unit, (points * points - points).sum(1), 2)
+            x = mean - b / (2 * a) * unit if a > 0 else x
+    return torch.from_numpy(x)
+
+
+# The method, the dtype and the rate. The first is the printed setting.
+_TABLE_1_ROWS = {
+    "Library, rate 1e-5": (jumped_by_library, torch.float64, 1e-5),
+    "Plain NumPy, rate 1e-5": (jumped_by_numpy, torch.float64, 1e-5),
+    "Plain NumPy, rate 1e-3": (jumped_by_numpy, torch.float64, 1e-3),
+    "Library in float32, rate 1e-5": (jumped_by_library, torch.float32, 1e-5),
+}
+
+
+def share_of_wins(cell: tuple[str, str, int], repeats: int) -> float:
     """ξ: how often the jumps end nearer the minimum of xᵀx - 1ᵀx than plain gradient descent."""
-    steps, size, period = ({"T": 50, "d": 10, "K": 5} | setting).values()
+    row, name, value = cell
+    jumped, dtype, rate = _TABLE_1_ROWS[row]
+    steps, size, period = {"T": 50, "d": 10, "K": 5, name: value}.values()
     torch.manual_seed(0)
     wins = 0
     for _ in range(repeats):
-        x = torch.rand(size, dtype=torch.float64)
-        plain_error = (1 - 2e-5) ** steps * (x - 0.5).norm()
-        optimizer = ProjectiveGD(torch.optim.SGD([x], 1e-5), 1, period, "published", max_jump=math.inf)
-        for _ in range(steps):
-            x.grad = 2 * x - 1
-            optimizer.step(loss=x @ x - x.sum())
-        wins += bool((x - 0.5).norm() < plain_error * (1 - 1e-9))
+        x = torch.rand(size, dtype=dtype)
+        plain_error = (1 - 2 * rate) ** steps * (x.double() - 0.5).norm()
+        wins += bool((jumped(x, steps, period, rate).double() - 0.5).norm() < plain_error * (1 - 1e-9))
     return wins / repeats
+
+
+def table_1(workers: reporting.Workers, repeats: int) -> str:
+    def cells(shares: dict[str, dict[int, float]]) -> list[str]:
+        ranges = (f"{min(shares[name].values()):.2f} to {max(shares[name].values()):.2f}" for name in "dK")
+        return [*(f"{share:.2f}" for share in shares["T"].values()), *ranges]
+
+    jobs = [(row, name, value) for row in _TABLE_1_ROWS for name in _TABLE_1 for value in _TABLE_1[name]]
+    found = dict(zip(jobs, workers.map(partial(share_of_wins, repeats=repeats), jobs, "Table 1")))
+    rows = [
+        [row, *cells({name: {v: found[row, name, v] for v in _TABLE_1[name]} for name in _TABLE_1})]
+        for row in _TABLE_1_ROWS
+    ]
+    header = [f"ξ, {repeats} repeats", *(f"T = {t}" for t in _TABLE_1["T"]), "d = 5 to 100", "K = 3 to 10"]
+    return table(header, [["Paper", *cells(_TABLE_1)], *rows])
 
 
 @cache
@@ -105,13 +150,14 @@ def compounds(data: Path) -> tuple[Evaluate, Tensor]:
 
 # The problem, the iterations, the repeats, and the iterations at which to compare.
 EXPERIMENTS: dict[str, tuple[Callable[[Path], tuple[Evaluate, Tensor]], int, int, tuple[int, ...]]] = {
-    "quadratic, λ ≤ 10": (partial(quadratic, 10), 1000, 15, (20, 1000)),
-    "quadratic, λ ≤ 100": (partial(quadratic, 100), 1000, 15, (60, 1000)),
+    "quadratic, λ ≤ 10": (partial(quadratic, 10), 20, 15, (20,)),
+    "quadratic, λ ≤ 100": (partial(quadratic, 100), 60, 15, (60,)),
     "quadratic, λ ≤ 1000": (partial(quadratic, 1000), 1000, 15, (120, 1000)),
     "Rosenbrock": (valley, 100, 100, (50, 100)),
     "DOROTHEA": (compounds, 100, 10, (10, 100)),
     "ridge": (ridge, 100, 8, ()),
 }
+_DRAWN = {"Rosenbrock": 100, "DOROTHEA": 10}  # where the methods differ
 
 
 def repeat(seed: int, name: str, data: Path) -> dict[str, History]:
@@ -151,39 +197,33 @@ def main() -> None:
     parser = reporting.arguments(__doc__, data=True, seeds=False)
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the numbers of repeats")
     args = parser.parse_args()
-    settings = [{name: value} for name, values in _TABLE_1.items() for value in values]
     with reporting.Workers() as workers:
-        count = math.ceil(1000 * args.scale)
-        shares = workers.map(partial(share_of_wins, repeats=count), settings, "Table 1")
+        reporting.publish(args, "papers.md", "table-1", table_1(workers, math.ceil(1000 * args.scale)))
         results = {
             name: workers.map(
                 partial(repeat, name=name, data=args.data_dir), range(math.ceil(n * args.scale)), name
             )
             for name, (_, _, n, _) in EXPERIMENTS.items()
         }
-    header = [
-        f"ξ, {count} repeats",
-        *(f"{name} = {value}" for name, values in _TABLE_1.items() for value in values),
-    ]
-    theirs = [f"{share:.2f}" for values in _TABLE_1.values() for share in values.values()]
-    rows = [["Paper", *theirs], ["Here", *(f"{share:.2f}" for share in shares)]]
-    reporting.publish(args, "papers.md", "table-1", table(header, rows))
     reporting.publish(args, "papers.md", "ridge", ridge_table(results.pop("ridge")))
-    figure, rows = Figure(figsize=(13, 2.3 * len(results)), layout="constrained"), []
-    for line, (name, runs) in zip(figure.subplots(len(results), 4, sharey=True), results.items()):
-        panels = [panel for stop in EXPERIMENTS[name][3] for panel in samples(runs, stop).items()]
-        for axes, (label, losses) in zip(line, panels):
-            logs = [[math.log10(max(loss, 1e-300)) for loss in values] for values in losses.values()]
-            axes.boxplot(logs, orientation="horizontal", whis=(0, 100), manage_ticks=False)
-            axes.set_yticks(range(1, len(losses) + 1), losses)
-            axes.set_title(f"{name}, {label}", fontsize=10)
-            rows.append(
-                [name, str(len(runs)), label, *(f"{median(values):.2g}" for values in losses.values())]
-            )
-    figure.supxlabel("log₁₀ of the lowest loss")
+    rows = [
+        [name, str(len(runs)), label, *(f"{median(values):.2g}" for values in losses.values())]
+        for name, runs in results.items()
+        for stop in EXPERIMENTS[name][3]
+        for label, losses in samples(runs, stop).items()
+        # Calls rank the methods as iterations do, except where the searches have real work.
+        if "iterations" in label or (name in _DRAWN and stop == _DRAWN[name])
+    ]
     reporting.publish(args, "papers.md", "thesis", table(["Median loss", "Repeats", "After", *METHODS], rows))
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    for axes, (name, stop) in zip(figure.subplots(1, len(_DRAWN), sharey=True), _DRAWN.items()):
+        label, losses = next(iter(samples(results[name], stop).items()))
+        logs = [[math.log10(max(loss, 1e-300)) for loss in values] for values in losses.values()]
+        axes.boxplot(logs, orientation="horizontal", whis=(5, 95), showfliers=False, manage_ticks=False)
+        axes.set_yticks(range(1, len(losses) + 1), losses)
+        axes.set(title=f"{name}, {label}", xlabel="log₁₀ of the lowest loss")
     if not args.no_write:
-        figure.savefig(reporting.DOCS / "images" / "thesis.png", dpi=75)
+        figure.savefig(reporting.DOCS / "images" / "thesis.png", dpi=90)
 
 
 if __name__ == "__main__":

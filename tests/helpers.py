@@ -135,3 +135,48 @@ def conjugate_gradient_path(problem, steps):
         direction = (gradient @ gradient) / (previous @ previous) * direction - gradient
         path.append(x)
     return path
+
+
+class Bumpy:
+    """A smooth convex loss that is far from quadratic, on which no two methods coincide."""
+
+    def __init__(self, size=12, seed=0):
+        draw = partial(torch.randn, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+        self.rows = draw(2 * size, size) * torch.logspace(-0.5, 0.5, size, dtype=torch.float64)
+        self.targets, self.x = draw(2 * size), draw(size).requires_grad_()
+
+    def __call__(self, x=None):
+        residuals = self.rows @ (self.x if x is None else x) - self.targets
+        return ((1 + residuals**2).sqrt() + 0.01 * residuals**4).mean()
+
+    def gradient(self, x):
+        return torch.func.grad(self)(x)
+
+    def hessian(self, x):
+        return torch.autograd.functional.hessian(self, x)
+
+
+def walk(problem, make, iterations, search=None):
+    """The points visited by `make(params, **options)`, and the direction and first trial of each search."""
+    searches, points = [], [problem.x.detach().clone()]
+
+    def recording(line):
+        searches.append((search(line).step, line.first_step))
+        return line(searches[-1][0])
+
+    optimizer = make([problem.x], max_iter=1, **({"line_search_fn": recording} if search else {}))
+    for _ in range(iterations):
+        run(optimizer, problem)
+        points.append(problem.x.detach().clone())
+    directions = [(b - a) / step for a, b, (step, _) in zip(points, points[1:], searches)]
+    return points, directions, [first for _, first in searches]
+
+
+def assert_same_vector(actual, expected, tolerance=1e-6):
+    assert (actual - expected).norm() <= tolerance * expected.norm()
+
+
+def last_curvature(problem, points):
+    """The mean second derivative along the last move, per unit length."""
+    move = points[-1] - points[-2]
+    return move @ (problem.gradient(points[-1]) - problem.gradient(points[-2])) / (move @ move)

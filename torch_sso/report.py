@@ -14,6 +14,7 @@ class StopReason(str, Enum):
     TOLERANCE_GRAD = "tolerance_grad"
     TOLERANCE_CHANGE = "tolerance_change"
     PRECISION = "precision"
+    STALLED = "stalled"
     LINE_SEARCH_FAILED = "line_search_failed"
     NON_FINITE = "non_finite"
     ZERO_LR = "zero_lr"
@@ -25,8 +26,10 @@ _ADVICE = {
     StopReason.MAX_EVAL: "The step used all its closure calls. Call step again, or raise max_eval.",
     StopReason.TOLERANCE_GRAD: "Converged: the gradient is within tolerance.",
     StopReason.TOLERANCE_CHANGE: "Converged: the last change is within tolerance_change.",
-    StopReason.PRECISION: (
-        "Converged as far as rounding allows. A wider dtype would go further, unless this is a kink."
+    StopReason.PRECISION: "Converged as far as rounding allows. A wider dtype would go further.",
+    StopReason.STALLED: (
+        "The loss has stopped improving, but this is no smooth minimum. It may have a kink here, be "
+        "noisy or be in half precision, or lr may not suit it."
     ),
     StopReason.LINE_SEARCH_FAILED: (
         "No step lowered the loss. It may have a kink here, be noisy, or disagree with its gradient."

@@ -206,3 +206,11 @@ def test_the_wrapper_can_join_and_leave_a_run():
         optimizer = wrap(torch.optim.Adam(model.parameters()))
         optimizer.load_state_dict(checkpoint)
     assert torch.equal(finish(model, optimizer, 5), finish(twin, torch.optim.Adam(twin.parameters()), 15))
+
+
+def test_optimizers_pickled_by_version_1_still_load():
+    """Never regenerate this file either."""
+    for name, entry in torch.load(HERE.parent / "data" / "pickles-v1.pt", weights_only=True).items():
+        model = Regression(torch.float64)
+        model.net, optimizer = pickle.loads(entry["pickle"].numpy().tobytes())
+        torch.testing.assert_close(finish(model, optimizer, 3), entry["after 3 steps"], msg=name)

@@ -41,7 +41,7 @@ def test_heavy_ball_is_sgd_with_momentum_and_has_the_optimal_rate():
     assert (problem.error() / halfway) ** 0.01 == pytest.approx(19 / 21, rel=0.01)
 
 
-def test_accelerated_gradient_follows_the_notes_and_converges_as_one_over_k_squared():
+def test_accelerated_gradient_one_beta_behind_the_notes_converges_as_one_over_k_squared():
     problem, lipschitz = Quadratic(50, 1e4), 1e4
     optimizer = AcceleratedGradient([problem.x], 1 / lipschitz, max_iter=1)
     x = y = problem.x.detach().clone()

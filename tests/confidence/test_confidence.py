@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 import torch
 
@@ -54,14 +55,44 @@ def test_the_other_two_fail_under_biased_noise(method):
     assert coverage(method, 50, "biased", trials=100) < 0.1
 
 
-def test_p_values_match_the_plain_sums():
-    x, y = sample(20)
-    region, points = MSPS(x, y, MEAN, generator=torch.Generator().manual_seed(3)), torch.randn(50, 2).double()
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("method", ["MSPS", "SPS"])
+def test_p_values_match_the_plain_sums(method, standardize):
+    (x, y), points = sample(20), TRUTH + 0.4 * torch.randn(50, 2).double()
+    region = METHODS[method](x, y, generator=torch.Generator().manual_seed(3), standardize=standardize)
     signs = 2.0 * torch.randint(2, (99, 20), generator=torch.Generator().manual_seed(3)).double() - 1
+    weights = x - MEAN if method == "MSPS" else x
+    if standardize:
+        weights = weights @ torch.from_numpy(scipy.linalg.sqrtm((weights.T @ weights).numpy())).inverse()
     for point, value in zip(points, region.p_value(points)):
-        terms = (x - MEAN) * (y - x @ point)[:, None]
+        residuals = y - x @ point
+        terms = weights * (residuals - residuals.mean() * (standardize and method == "MSPS"))[:, None]
         exceeding = ((signs @ terms).norm(dim=1) > terms.sum(0).norm()).sum().item()
         assert value.item() == (exceeding + 1) / 100 and region.contains(point) == (exceeding >= 5)
+
+
+@pytest.mark.parametrize("origin, unit", [(2000.0, 1.0), (0.0, 1e-5), (1e6, 1e3)])
+@pytest.mark.parametrize("method", ["MSPS", "SPS"])
+def test_a_columns_origin_and_unit_do_not_matter(method, origin, unit):
+    other, column, noise = torch.randn(3, 100, dtype=torch.float64)
+    slopes, values = torch.linspace(-1, 2, 31, dtype=torch.float64), []
+    for shift, scale in ((0.0, 1.0), (origin, unit)):
+        generator, moved = torch.Generator().manual_seed(0), shift + scale * column
+        if method == "SPS":
+            region = SPS(torch.stack([1 + 0 * other, moved], 1), column / 2 + noise, generator=generator)
+            first = -slopes * shift / scale
+        else:
+            region = MSPS(torch.stack([other, moved], 1), column / 2 + noise, [0, shift], generator=generator)
+            first = 0 * slopes
+        values.append(region.p_value(torch.stack([first, slopes / scale], 1)))
+    assert torch.equal(*values) and values[0][13:18].max() > 0.05 >= values[0][[5, 25]].max()
+
+
+def test_dependent_columns_bound_what_they_can():
+    column = torch.randn(40, dtype=torch.float64)
+    region = SPS(torch.stack([column, 2 * column, 0 * column], 1), column + 0.1 * torch.randn(40))
+    values = region.p_value([[1.0, 0, 0], [-5, 3, 7], [2, 0, 0]])
+    assert values[0] == values[1] > values[2] == 0.01
 
 
 def test_the_ellipsoid_is_students_interval_for_one_parameter():

@@ -135,3 +135,55 @@ def test_a_bad_projection_loses_nothing(projection, message):
     with pytest.raises(ValueError, match=message):
         run(ProjectedGradient([problem.x], projection), problem)
     assert problem.error() == before
+
+
+@pytest.mark.parametrize(
+    "lower, upper",
+    [(None, 0.2), (0.1, None), (None, None), ([0.0, -1, 0.3], 0.5), ([[0.0], [-0.4]], [0.1, 0.2, math.inf])],
+)
+def test_a_box_takes_none_and_bounds_that_broadcast(lower, upper):
+    x, target = torch.zeros(2, 3, dtype=torch.float64, requires_grad=True), torch.randn(2, 3).double()
+    run(ProjectedGradient([x], Box(lower, upper)), lambda: (x - target).square().sum())
+    low, high = (-math.inf if lower is None else lower), (math.inf if upper is None else upper)
+    np.testing.assert_allclose(x.detach(), np.clip(target.numpy(), low, high), atol=1e-9)
+
+
+def test_a_balls_center_broadcasts():
+    assert Ball(0, [1.0, 2.0])(torch.zeros(3, 2)).tolist() == [[1, 2]] * 3
+
+
+@pytest.mark.parametrize("name, reduced", [*((name, False) for name in SETS), ("simplex", True)])
+def test_frozen_parameters_count_towards_the_constraint(name, reduced):
+    problem, (project, description) = Quadratic(6), SETS[name]
+    frozen, free = (
+        torch.zeros(2, dtype=torch.float64),
+        torch.zeros(4, dtype=torch.float64, requires_grad=True),
+    )
+    optimizer = ReducedGradient([frozen, free]) if reduced else ProjectedGradient([frozen, free], project)
+    for values in ([0.3, 0.1], [0.2, 0.4]):
+        frozen.copy_(torch.tensor(values, dtype=torch.float64))
+        run(optimizer, lambda: problem(torch.cat([frozen, free])), 20)
+        bounds = [(value, value) for value in values] + description.get("bounds", [(None, None)] * 6)[2:]
+        expected = scipy.optimize.minimize(
+            lambda x: (problem(torch.tensor(x)).item(), problem.gradient(torch.tensor(x)).numpy()),
+            np.zeros(6),
+            jac=True,
+            method="SLSQP",
+            options={"ftol": 1e-15, "maxiter": 1000},
+            **{**description, "bounds": bounds},
+        ).x
+        np.testing.assert_allclose(flat([frozen, free]), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("constraint", [Simplex(), Ball(1.0), Hyperplane([1, 0, 0], 1.0)])
+def test_frozen_parameters_that_leave_no_room_are_refused(constraint):
+    frozen, free = torch.full((1,), 2.0), torch.ones(2, requires_grad=True)
+    with pytest.raises(ValueError, match="frozen"):
+        run(ProjectedGradient([frozen, free], constraint), free.sum)
+    assert free.tolist() == [1, 1]
+
+
+def test_a_projection_function_cannot_see_frozen_parameters_and_says_so():
+    free = torch.ones(2, requires_grad=True)
+    with pytest.warns(UserWarning, match="frozen"):
+        run(ProjectedGradient([torch.ones(1), free], torch.relu), free.sum)

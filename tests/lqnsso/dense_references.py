@@ -60,3 +60,27 @@ def published_direction(xs, gradients, previous, m):
     inverse = torch.linalg.pinv(G)
     direction = -D @ inverse @ Z @ D.T @ g + conjugate - D @ inverse @ G @ D.T @ conjugate
     return direction if direction @ g < 0 else -g
+
+
+class DenseMinibatch:
+    """The same page's iteration on minibatches, for a history that never fills."""
+
+    def __init__(self, size):
+        self.identity = torch.eye(size, dtype=torch.float64)
+        self.K, self.A, self.gamma = 0 * self.identity, self.identity, None
+
+    def direction(self, g):
+        return -(self.K + self.gamma * self.A) @ g
+
+    def observe(self, s, t, g_old, g_new):
+        y, predicted = g_new - g_old, -t * s @ g_old
+        if self.gamma is None:
+            self.gamma = s @ y / (y @ y)
+        else:
+            if s @ y < 0.2 * predicted:
+                weight = 0.8 * predicted / (predicted - s @ y)
+                y = weight * y - (1 - weight) * t * g_old
+            b = predicted / (s @ y)
+            self.gamma = self.gamma * (b if b > 1 else b**0.35)
+        V = self.identity - torch.outer(y, s) / (s @ y)
+        self.K, self.A = V.T @ self.K @ V + torch.outer(s, s) / (s @ y), V.T @ self.A @ V

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import Quadratic, Regression, closure_of, flat, run
+from helpers import Bumpy, Quadratic, Regression, closure_of, flat, run
 from torch import nn, optim
 from torch.optim import lr_scheduler as schedulers
 
@@ -344,3 +344,23 @@ def test_it_is_an_optimizer_with_the_inner_groups_and_working_hooks():
 def test_bad_arguments_are_named(argument):
     with pytest.raises((ValueError, TypeError), match=next(iter(argument))):
         ProjectiveGD(**{"inner": optim.SGD([torch.zeros(1, requires_grad=True)]), **argument})
+
+
+def test_the_adaptive_jump_matches_plain_formulas_on_a_loss_that_is_not_quadratic():
+    problem, path, jumps = Bumpy(), [], 0
+    optimizer = ProjectiveGD(optim.SGD([problem.x], 0.03), 3, 4, max_jump=2)
+    for window in range(12):
+        run(optimizer, lambda: path.append(problem.x.detach().clone()) or problem(), 4)
+        jump = problem.x.detach() - (path[-1] - 0.03 * problem.gradient(path[-1]))
+        if window < 4:
+            continue
+        means = torch.stack(path).view(-1, 4, 12).mean(1)
+        gradients = torch.stack([problem.gradient(x) for x in path]).view(-1, 4, 12).mean(1)
+        S, Y = means.diff(dim=0)[-4:-1], gradients.diff(dim=0)[-4:-1]
+        values, vectors = torch.linalg.eigh(S @ Y.T, UPLO="U")  # a direction times its own and later changes
+        root = torch.linalg.cholesky(vectors * (values.abs() + 0.01 * values.abs().max()) @ vectors.T)
+        target = -torch.linalg.solve(root, S @ gradients[-1])
+        expected = torch.from_numpy(scipy.optimize.lsq_linear(root.T, target, (0, np.inf), "bvls").x) @ S
+        torch.testing.assert_close(jump, expected * (2 * S.norm(dim=1).max() / expected.norm()).clamp(max=1))
+        jumps += optimizer.report.jumped
+    assert jumps > 4

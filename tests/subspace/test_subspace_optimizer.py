@@ -110,3 +110,11 @@ def test_bad_parts_are_named(parts, message):
     problem = Quadratic()
     with pytest.raises((TypeError, ValueError), match=message):
         run(SubspaceOptimizer([problem.x], **parts), problem)
+
+
+def test_regression_keeps_the_scale_where_it_has_no_data():
+    problem = local_quadratic(1)
+    problem.offsets.copy_(torch.tensor([[2.0, 0.0, 0.0]]))
+    problem.loss_changes.fill_(2 * problem.gradient[0] + 10)
+    expected = torch.tensor([5, 1 / 0.3, 1 / 0.3], dtype=torch.float64).diag()
+    torch.testing.assert_close(HessianRegression().hessian(problem), expected)

@@ -91,7 +91,7 @@ class Descent:
             elif failures == 1:
                 self.rule.reset()
             else:
-                reason = stopping.after_failure(line)
+                reason = stopping.after_failure(line, point)
         return reason or StopReason.MAX_ITER
 
     def _search(self, line: ClosureLine, search: LineSearch, setting: Setting) -> Trial | None:

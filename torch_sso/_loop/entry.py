@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torch_sso._loop.objective import Objective, Point
+from torch_sso._loop.objective import Objective, Point, scalar_loss
 from torch_sso._loop.rule import Arrival, Rule, Setting
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.flat import Groups, learning_rate
@@ -34,7 +34,7 @@ class Entry:
         given = walker.trial
         walker.view.read(given)
         # Projecting again would move a feasible point by a rounding error.
-        if self.loss is None or not torch.equal(given.vector, walker.x.vector):
+        if rule.refresh_constraint() or self.loss is None or not torch.equal(given.vector, walker.x.vector):
             rule.project(given.vector)
             if not given.vector.isfinite().all():
                 raise ValueError("The projection of the starting point is not finite. Check both for NaN.")
@@ -44,7 +44,7 @@ class Entry:
         self, walker: Walker, rule: Rule, objective: Objective, first: Any, groups: Groups
     ) -> tuple[Point, Setting]:
         """The starting point and the step's setting. The closure has just returned `first`."""
-        options = groups[0]
+        options, first = groups[0], scalar_loss(first, walker.view)
         lr = learning_rate(options) if rule.constrained else objective.weigh_groups(groups)
         gradient = walker.spare_gradient()
         objective.read_gradient(gradient)

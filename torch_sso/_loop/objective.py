@@ -99,10 +99,9 @@ class Objective:
         finally:
             self.precision.suspend()
 
-    def measure(self, loss: Any, gradient: Buffer, *extras: Tensor) -> tuple[float, float, list[float]]:
+    def measure(self, value: Tensor, gradient: Buffer, *extras: Tensor) -> tuple[float, float, list[float]]:
         """Return the loss, the gradient's norm and the totals of `extras`, for one host synchronisation."""
         view = self.view
-        value = scalar_loss(loss, view)
         if value.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(value.dtype).eps)
         values = torch.stack([value, torch.dot(gradient.vector, gradient.vector), *extras])

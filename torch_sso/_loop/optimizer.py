@@ -49,6 +49,7 @@ class DescentOptimizer(Checkpointed):
     _name: ClassVar[str]  # in errors and checkpoints, so that a user's subclass shares them
     _identity: ClassVar[tuple[str, ...]] = ()  # options on which a checkpoint must agree
     _supports_shards: ClassVar[bool] = True
+    _always_descends: ClassVar[bool] = False  # whether line_search_fn=None still shortens a bad step
     _pickled: tuple[str, ...] = (
         "defaults",
         "state",
@@ -97,6 +98,8 @@ class DescentOptimizer(Checkpointed):
 
     def _named_search(self, options: dict[str, Any]) -> LineSearch:
         name = options["line_search_fn"]
+        if name is None and self._always_descends:
+            return _SEARCHES["armijo"]
         return StrongWolfe(self._wolfe_curvature(options)) if name == "strong_wolfe" else _SEARCHES[name]
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_sso._loop.objective import Objective, Point
@@ -85,6 +86,10 @@ class Rule:
     def observe(self, move: Move, setting: Setting) -> None:
         """Learn from a move."""
 
+    def refresh_constraint(self) -> bool:
+        """Look at what the constraint depends on besides `x`, and return whether that has changed."""
+        return False
+
     def project(self, x: Tensor) -> None:
         """Make `x` feasible, in place."""
 
@@ -104,8 +109,15 @@ class Rule:
         norm = point.gradient_norm
         return Direction(-point.gradient, -norm * norm, norm)
 
+    def steepest(self, point: Point, setting: Setting) -> Direction:
+        """The steepest feasible descent, with a step that owes nothing to what the rule has learned."""
+        direction = self.downhill(point)
+        direction.step = self.first_length(point, setting) / direction.length
+        return direction
+
     def is_downhill(self, direction: Direction, point: Point) -> bool:
-        return direction.slope < -1e-4 * direction.length * point.gradient_norm
+        """Whether the slope is negative beyond rounding. Ill-conditioning makes good cosines tiny."""
+        return direction.slope < -torch.finfo(self.view.dtype).eps * direction.length * point.gradient_norm
 
     def first_length(self, point: Point, setting: Setting) -> float:
         """How far to try when no curvature is known. It does not depend on the scale of the loss."""

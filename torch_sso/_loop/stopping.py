@@ -11,6 +11,8 @@ from torch_sso._loop.walker import ClosureLine, Walker
 from torch_sso.report import StopReason
 
 _PATIENCE = 10  # iterations with neither a lower loss nor a smaller gradient
+_RETREATS = 6
+_COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
 _FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
@@ -72,15 +74,24 @@ class Stopping:
         elif idle == 2 * _PATIENCE:
             self._progress.restart(move.new)
             # A half-precision loss can stand still for this long while the fit goes on improving.
-            if self._setting.objective.epsilon <= _FLOAT32_EPSILON:
-                self._progress.dead_end = StopReason.PRECISION.value
-            return StopReason.PRECISION
+            if self._setting.objective.epsilon > _FLOAT32_EPSILON:
+                return StopReason.STALLED
+            return self._dead_end(move.new, StopReason.STALLED)
         return None
 
-    def after_failure(self, line: ClosureLine) -> StopReason:
+    def after_failure(self, line: ClosureLine, point: Point) -> StopReason:
         """The reason why a search failed even though the rule had been reset."""
-        reason = self._failure_reason(line)
-        if not (line.met_non_finite or line.best.step):
+        if line.met_non_finite and line.first_finite is None:
+            return StopReason.NON_FINITE
+        reason = self._dead_end(point, StopReason.LINE_SEARCH_FAILED)
+        if line.met_non_finite or line.best.step:
+            self._progress.dead_end = None  # the next step may fare otherwise
+        return reason
+
+    def _dead_end(self, point: Point, otherwise: StopReason) -> StopReason:
+        reason = StopReason.PRECISION if self._is_at_precision(point) else otherwise
+        # What is not convergence may come from a setting, such as lr, that the next step changes.
+        if reason is not StopReason.STALLED:
             self._progress.dead_end = reason.value
         return reason
 
@@ -97,6 +108,7 @@ class Stopping:
             and move.new.gradient_norm <= epsilon * self._entry.gradient_norm
             # A small gradient alone proves little after a start high up a steep wall.
             and move.step * move.direction.length <= epsilon * self._setting.x_norm
+            and self._is_at_precision(move.new)
         )
 
     def _is_small(self, move: Move) -> bool:
@@ -108,18 +120,31 @@ class Stopping:
             direction.vector, direction.length, change / step
         )
 
-    def _failure_reason(self, line: ClosureLine) -> StopReason:
-        """Tell a minimum that rounding hides from a loss on which no search can work."""
-        view, start, probe = self._view, line.start, line.first_finite
+    def _is_at_precision(self, point: Point) -> bool:
+        """Whether rounding would hide the way to the minimum along the gradient, for one closure call.
+
+        The probe is long and ignores `lr`. The run's own steps are no evidence: they are also tiny at a
+        kink, under a tiny rate or with a model gone wrong.
+        """
+        view, walker = self._view, self._walker
+        x_norm = view.norm(point.x)
+        direction = self._rule.steepest(point, self._setting._replace(x_norm=x_norm))
+        if not direction.slope < 0:
+            return True
+        line = ClosureLine(walker, self._rule, self._setting, point, direction)
+        step = min(direction.step, direction.max_step)
+        trials = (line(step * 0.01**retreats) for retreats in range(_RETREATS))
+        probe = next((trial for trial in trials if math.isfinite(trial.loss)), None)
+        walker.come_back()
         if probe is None:
-            return StopReason.NON_FINITE if line.met_non_finite else StopReason.PRECISION
-        if probe.slope <= start.slope:
-            return StopReason.LINE_SEARCH_FAILED
-        to_minimum = probe.step * start.slope / (start.slope - probe.slope)
+            return False
+        to_minimum = probe.step
+        if probe.slope > direction.slope:
+            to_minimum *= direction.slope / (direction.slope - probe.slope)
         tiny = torch.finfo(view.dtype).tiny
-        loss_resolution = 64 * line.epsilon * abs(start.loss) + tiny
-        x_resolution = 4 * view.epsilon * view.norm(self._walker.x.vector) + math.sqrt(tiny)
-        shows = (
-            -start.slope * to_minimum > loss_resolution and to_minimum * line.direction.length > x_resolution
+        x_resolution = min(4 * view.epsilon, _COARSEST) * x_norm + math.sqrt(tiny)
+        loss_resolution = min(64 * line.epsilon, _COARSEST) * abs(point.loss) + tiny
+        to_minimum = min(to_minimum, direction.max_step)
+        return (
+            -direction.slope * to_minimum <= loss_resolution or to_minimum * direction.length <= x_resolution
         )
-        return StopReason.LINE_SEARCH_FAILED if shows else StopReason.PRECISION

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sso._loop.objective import Objective, Point
+from torch_sso._loop.objective import Objective, Point, scalar_loss
 from torch_sso._loop.rule import Direction, Rule, Setting
 from torch_sso._vector.flat import Buffer, FlatView
 from torch_sso.line_search import Trial
@@ -80,7 +80,7 @@ class ClosureLine:
             gradient = walker.spare_gradient(self.origin.gradient, self._kept[self.best.step].gradient)
             walker.away = True
             walker.view.write(walker.trial)
-            returned = objective.call()
+            returned = scalar_loss(objective.call(), walker.view)
             objective.read_gradient(gradient)
             loss, norm, (slope,) = objective.measure(
                 returned, gradient, torch.dot(gradient.vector, self.direction.vector)

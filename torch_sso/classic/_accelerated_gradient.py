@@ -16,6 +16,7 @@ class AcceleratedGradient(DescentOptimizer):
 
     On a convex loss, `lr = 1 / L` gives an error of order 1 / k². The parameters hold y, the point
     where the gradient is taken, so an iteration costs one closure call. The loss may rise on the way.
+    The first β, which is 0, goes to the second move; the notes spend it on the first, which has no momentum.
 
     Args:
         params: tensors, or groups of them.

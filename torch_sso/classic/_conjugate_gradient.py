@@ -29,6 +29,7 @@ class ConjugateGradient(DescentOptimizer):
     """
 
     _name = "ConjugateGradient"
+    _always_descends = True
     _identity = ("variant",)
 
     def __init__(

@@ -105,6 +105,8 @@ class SPS(_SignPerturbed):
         generator: the source of the random signs, which are drawn once.
         M: the number of sums. None takes the least from 100 up that gives `confidence` exactly.
         q: with `M`, sets the confidence to 1 - q / M.
+        standardize: whiten the sums by (ΦᵀΦ)^(-1/2), so that the units and origins of the columns do not
+            matter. False gives the thesis's plain sums.
 
     Reference:
         The method is due to Csáji, Campi and Weyer. This is its form in Senov, "Methods of optimization
@@ -120,9 +122,10 @@ class SPS(_SignPerturbed):
         *,
         M: int | None = None,
         q: int | None = None,
+        standardize: bool = True,
     ) -> None:
         x, y = read_observations(inputs, outputs)
-        super().__init__(x, x, y, confidence, generator, M, q)
+        super().__init__(_whitened(x) if standardize else x, x, y, confidence, generator, M, q)
 
 
 class MSPS(_SignPerturbed):
@@ -136,6 +139,8 @@ class MSPS(_SignPerturbed):
         outputs: shape (N,).
         input_mean: the known centre of the inputs, as a number or one per parameter. Required.
         confidence, generator, M, q: as in `SPS`.
+        standardize: whiten the sums and centre the residuals, so that neither the units and origins of the
+            columns nor the noise's bias matter. False gives the thesis's plain sums.
 
     Example:
         >>> import torch
@@ -160,6 +165,7 @@ class MSPS(_SignPerturbed):
         *,
         M: int | None = None,
         q: int | None = None,
+        standardize: bool = True,
     ) -> None:
         x, y = read_observations(inputs, outputs)
         if input_mean is None:
@@ -172,7 +178,21 @@ class MSPS(_SignPerturbed):
             raise ValueError(
                 f"input_mean must be a number or have shape ({x.shape[1]},), got {tuple(mean.shape)}"
             )
-        super().__init__(x - mean, x, y, confidence, generator, M, q)
+        weights = x - mean
+        if standardize:
+            # At the true parameter, centred residuals are still a function of the noise alone, and the
+            # whitening matrix is the same whichever rows change sign. So the region stays exact.
+            weights, x, y = _whitened(weights), x - x.mean(0), y - y.mean()
+        super().__init__(weights, x, y, confidence, generator, M, q)
+
+
+def _whitened(weights: Tensor) -> Tensor:
+    """`W (WᵀW)^(-1/2)`, up to a rotation that no norm sees. Dependent columns become zero."""
+    lengths = weights.abs().amax(0).clamp_min(1e-300)
+    left, singular, _ = torch.linalg.svd(weights / lengths, full_matrices=False)
+    whitened = torch.zeros_like(weights)
+    whitened[:, : len(singular)] = left * (singular > 1e-13 * singular[0])
+    return whitened
 
 
 def _choose_counts(confidence: float | None, sums: int | None, rejected: int | None) -> tuple[int, int]:

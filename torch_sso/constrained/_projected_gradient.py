@@ -1,17 +1,16 @@
 """The projected gradient method."""
 
-from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule, SearchingRule, Setting
-from torch_sso._vector.flat import FlatView
-
-Projection = Callable[[Tensor], Tensor]
+from torch_sso._loop.rule import Direction, Rule, Setting
+from torch_sso._vector.flat import FlatView, all_params
+from torch_sso.constrained._rule import ConstrainedRule, Projection
 
 
 class ProjectedGradient(DescentOptimizer):
@@ -43,19 +42,22 @@ class ProjectedGradient(DescentOptimizer):
         super().__init__(params, 1.0 if lr is None else lr, "armijo" if lr is None else None, {}, **loop)
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
-        return _ProjectedRule(view, self._constraint, searches=options["line_search_fn"] is not None)
+        return _ProjectedRule(
+            view,
+            all_params(self.param_groups),
+            self._constraint,
+            searches=options["line_search_fn"] is not None,
+        )
 
 
-class _ProjectedRule(SearchingRule):
-    constrained = True
-
-    def __init__(self, view: FlatView, projection: Projection, searches: bool) -> None:
-        super().__init__(view)
-        self._projection, self.descends = projection, searches
+class _ProjectedRule(ConstrainedRule):
+    def __init__(self, view: FlatView, params: list[Tensor], constraint: Projection, searches: bool) -> None:
+        super().__init__(view, params, constraint)
+        self.descends = searches
         self._shape = view.tensors()[0].shape if len(view.params) == 1 else (view.length,)
 
     def project(self, x: Tensor) -> None:
-        result = self._projection(x.view(self._shape))
+        result = self.projection(x.view(self._shape))
         if not isinstance(result, Tensor) or result.numel() != len(x):
             got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"The projection must return a tensor of shape {tuple(self._shape)}, got {got}.")
@@ -67,8 +69,10 @@ class _ProjectedRule(SearchingRule):
             rate *= self.with_step(self.downhill(point), point, setting).step
             # From much further out, rounding would hide where the point came from.
             rate = min(rate, 1e4 * max(setting.x_norm, 1.0) / point.gradient_norm)
-        target = point.x - rate * point.gradient
+        # A shorter reach would round to no move at all, which would pass for a stationary point.
+        reach = max(rate, 64 * torch.finfo(self.view.dtype).eps * setting.x_norm / point.gradient_norm)
+        target = point.x - reach * point.gradient
         self.project(target)
-        direction = self.along(target.sub_(point.x).div_(rate), point)
+        direction = self.along(target.sub_(point.x).div_(reach), point)
         direction.step, direction.max_step = rate / setting.lr, rate
         return direction

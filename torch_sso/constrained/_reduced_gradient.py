@@ -9,8 +9,9 @@ from typing_extensions import Unpack
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._loop.rule import Direction, Rule, SearchingRule, Setting
-from torch_sso._vector.flat import FlatView
+from torch_sso._loop.rule import Direction, Rule, Setting
+from torch_sso._vector.flat import FlatView, all_params
+from torch_sso.constrained._rule import ConstrainedRule
 from torch_sso.constrained._sets import Simplex
 
 
@@ -31,6 +32,7 @@ class ReducedGradient(DescentOptimizer):
     """
 
     _name = "ReducedGradient"
+    _always_descends = True
     _supports_shards = False
 
     def __init__(
@@ -43,18 +45,19 @@ class ReducedGradient(DescentOptimizer):
         super().__init__(params, lr, line_search_fn, {}, **loop)
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
-        return _ReducedRule(view)
+        return _ReducedRule(view, all_params(self.param_groups), Simplex())
 
 
-class _ReducedRule(SearchingRule):
-    constrained = True
+class _ReducedRule(ConstrainedRule):
+    projection: Simplex
 
     def project(self, x: Tensor) -> None:
-        rounding = 4 * torch.finfo(x.dtype).eps
+        rounding, total = 4 * torch.finfo(x.dtype).eps, self.projection._total
         # A projection would spread the rounding error of the sum over components that are exactly zero.
-        if x.min() < -rounding or abs(x.sum() - 1) > 16 * rounding:
-            x.copy_(Simplex()(x))
-        x.masked_fill_(x <= rounding * x.max(), 0).div_(x.sum())
+        if x.min() < -rounding * total or not abs(x.sum() - total) < 16 * rounding * total:
+            x.copy_(self.projection(x))
+        if total:
+            x.masked_fill_(x <= rounding * x.max(), 0).div_(x.sum() / total)
 
     def propose(self, point: Point, setting: Setting) -> Direction:
         x, largest = point.x, point.x.argmax()

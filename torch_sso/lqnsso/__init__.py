@@ -8,7 +8,6 @@ from torch_sso import _checks
 from torch_sso._loop.optimizer import DescentOptimizer, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.flat import FlatView
-from torch_sso.line_search import Armijo, LineSearch
 from torch_sso.lqnsso._adaptive import AdaptiveRule
 from torch_sso.lqnsso._published import PublishedRule
 
@@ -55,6 +54,7 @@ class LQNSSO(DescentOptimizer):
     """
 
     _name = "LQNSSO"
+    _always_descends = True
     _identity = ("variant",)
 
     def __init__(
@@ -87,9 +87,6 @@ class LQNSSO(DescentOptimizer):
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         rule = AdaptiveRule if options["variant"] == "adaptive" else PublishedRule
         return rule(view, options["history_size"])
-
-    def _named_search(self, options: dict[str, Any]) -> LineSearch:
-        return Armijo() if options["line_search_fn"] is None else super()._named_search(options)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
