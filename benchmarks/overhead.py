@@ -1,9 +1,11 @@
 """The optimizer's own time per closure call and its peak memory, beside torch.optim.LBFGS's."""
 
+import math
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import mean, median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +13,26 @@ from torch import Tensor
 
 from harness import reporting
 from harness.memory import peak_bytes
-from peers.solvers import BASELINE, SOLVERS, Solver, run
+from peers.solvers import BASELINE, SOLVERS, Solver, run, stepping
+from torch_sso import LQNSSO
+from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._basis import Basis
 from torch_sso_examples.curves import table
 
+
+class Layout(NamedTuple):
+    tensors: int
+    matrices: bool
+
+
 _HISTORY = 100
+_LAYOUTS = {
+    "1 vector": Layout(1, False),
+    "4 matrices": Layout(4, True),
+    "200 vectors": Layout(200, False),
+    "200 matrices": Layout(200, True),
+}
+_MEASURED = ("1 vector", "4 matrices")  # for memory
 
 
 def calls_at(size: int) -> int:
@@ -23,28 +40,33 @@ def calls_at(size: int) -> int:
     return 300 if size < 10**7 else 160
 
 
-def diagonal_quadratic(size: int, tensors: int, seed: int = 0) -> tuple[list[Tensor], Callable[[], Tensor]]:
-    """Too ill-conditioned to converge within the run."""
+def diagonal_quadratic(size: int, layout: Layout, seed: int = 0) -> tuple[list[Tensor], Callable[[], Tensor]]:
+    """Too ill-conditioned to converge within the run. Shuffling keeps a metric from solving it either."""
     torch.manual_seed(seed)
-    weights = torch.logspace(0, 5, size).chunk(tensors)
+    tensors, matrices = layout
+    weights = list(torch.logspace(0, 5, size).chunk(tensors))
+    if matrices:
+        side = math.ceil(math.sqrt(size / tensors))
+        weights = list(10 ** (5 * torch.rand(tensors, side, size // tensors // side)))
     params = [torch.randn_like(weight, requires_grad=True) for weight in weights]
     return params, lambda: torch.stack([(w * p * p).sum() for w, p in zip(weights, params)]).sum() / 2
 
 
-def own_seconds(solver: Solver, size: int, tensors: int, seed: int) -> float:
-    trace = run(solver, diagonal_quadratic(size, tensors, seed), calls_at(size))
-    return (trace.seconds[-1] - trace.closure_seconds) / calls_at(size)
+def own_seconds(solver: Solver, size: int, layout: Layout, seeds: int) -> Array:
+    """Per call, over the whole run and over its first 200 calls."""
+    traces = (run(solver, diagonal_quadratic(size, layout, seed), calls_at(size)) for seed in range(seeds))
+    return np.median([[np.mean(trace.own_seconds[:count]) for count in (None, 200)] for trace in traces], 0)
 
 
-def peak_vectors(solver: Solver, size: int, tensors: int) -> float:
-    """Above what the closure needs by itself. The history is compressed within 115 calls."""
+def peak_vectors(solver: Solver, size: int, layout: Layout) -> float:
+    """Above what the closure needs by itself. The history has filled within 115 calls."""
 
     def closure_only(params: list[Tensor], closure: Callable[[], Any]) -> None:
         closure()
 
-    problem = diagonal_quadratic(size, tensors)
-    closure, whole = (peak_bytes(lambda s=s: run(s, problem, 115)) for s in (closure_only, solver))  # type: ignore[misc]
-    return (whole - closure) / (4 * size)
+    problem = diagonal_quadratic(size, layout)
+    closure, whole = (peak_bytes(partial(run, s, problem, 115)) for s in (closure_only, solver))
+    return (whole - closure) / sum(param.nbytes for param in problem[0])
 
 
 def pass_seconds(size: int) -> float:
@@ -73,30 +95,32 @@ def main() -> None:
         "--largest", type=int, default=7, help="the largest n, as a power of ten; 7 needs 10 GB"
     )
     args = parser.parse_args()
-    solvers, rows = (SOLVERS["LQNSSO"], BASELINE), []
-    for solver in solvers:
-        run(solver, diagonal_quadratic(1000, 1), 120)  # warm up
+    ours, short = SOLVERS["LQNSSO"], stepping(LQNSSO, history_size=40)
+    for solver in (ours, BASELINE):
+        run(solver, diagonal_quadratic(1000, _LAYOUTS["4 matrices"]), 120)  # warm up
+    times, memory = [], []
     for power in range(4, args.largest + 1):
-        size = 10**power
-        for tensors in (1, 200):
-            seeds = range(args.seeds if power < 6 else 1)
-            times = [[own_seconds(solver, size, tensors, seed) for solver in solvers] for seed in seeds]
-            ours, theirs = np.median(times, 0)
-            one_pass = pass_seconds(size)
-            memory = [""] * 3
-            if power < 7 or tensors == 1:
-                held, held_by_torch = (peak_vectors(solver, size, tensors) for solver in solvers)
-                memory = [f"{held:.0f}", f"{held_by_torch:.0f}", f"**{held / held_by_torch:.2f}**"]
-            timings = [f"{1e3 * ours:.2f}", f"{1e3 * theirs:.2f}", f"**{ours / theirs:.2f}**"]
-            floor = [f"{1e3 * one_pass:.2f}", f"{ours / one_pass / 2:.2f}"]
-            rows.append([f"1e{power}", str(tensors), *timings, *floor, *memory])
-            print(*rows[-1], flush=True)
-    header = ["n", "tensors", "ms", "torch's ms", "ratio", "one pass, ms", "over two passes"]
-    header += ["peak vectors", "torch's", "ratio"]
-    caption = (
-        f"Times are medians of {args.seeds} runs, and single runs from 1e6 up. {reporting.hardware()}.\n\n"
-    )
-    reporting.publish(args, "benchmarks.md", "overhead", caption + table(header, rows))
+        size, seeds = 10**power, args.seeds if power < 6 else 1
+        one_pass = pass_seconds(size)
+        for name, layout in _LAYOUTS.items():
+            if not layout.matrices:  # shapes mean nothing to torch, so the next row shares its figures
+                theirs = own_seconds(BASELINE, size, layout, seeds)
+            own = own_seconds(ours, size, layout, seeds)
+            ratio, early = own / theirs
+            figures = [f"{1e3 * own[0]:.2f}", f"{1e3 * theirs[0]:.2f}", f"**{ratio:.2f}**", f"{early:.2f}"]
+            times.append([f"1e{power}", name, *figures, f"{own[0] / one_pass / 2:.1f}"])
+            print(*times[-1], flush=True)
+        if power < 7:
+            by_torch = peak_vectors(BASELINE, size, _LAYOUTS["1 vector"])
+            peaks = (peak_vectors(s, size, _LAYOUTS[name]) for s in (ours, short) for name in _MEASURED)
+            memory.append(
+                [f"1e{power}", f"{by_torch:.0f}", *(f"{p:.0f} (**{p / by_torch:.2f}**)" for p in peaks)]
+            )
+    header = ["n", "as", "ms", "torch's ms", "ratio", "over the first 200 calls", "over two passes"]
+    memory_header = ["Peak vectors", "torch", *_MEASURED, *(f"{name}, history 40" for name in _MEASURED)]
+    caption = f"Times are medians of {args.seeds} runs, and single runs from 1e6 up. {reporting.hardware()}."
+    text = "\n\n".join([caption, table(header, times), table(memory_header, memory)])
+    reporting.publish(args, "benchmarks.md", "overhead", text)
 
 
 if __name__ == "__main__":

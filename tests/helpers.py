@@ -23,6 +23,7 @@ from torch_sso.subspace import (
 SEARCHING = {
     "adaptive": LQNSSO,
     "adaptive-small": partial(LQNSSO, history_size=5),
+    "adaptive-metric": partial(LQNSSO, history_size=12, metric=True),
     "adaptive-armijo": partial(LQNSSO, line_search_fn=None),
     "adaptive-brent": partial(LQNSSO, line_search_fn="brent"),
     "published": partial(LQNSSO, variant="published", history_size=3),

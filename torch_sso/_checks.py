@@ -29,3 +29,8 @@ def number(name: str, value: Any, *, positive: bool = False, below: float | None
 def choice(name: str, value: Any, options: Collection[str | None]) -> None:
     if value not in tuple(options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def switch(name: str, value: Any) -> None:
+    if value is not None and not isinstance(value, bool):
+        raise ValueError(f"{name} must be True, False or None, got {value!r}")

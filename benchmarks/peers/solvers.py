@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import torch
+from pytorch_optimizer import SOAP
 from torch import Tensor
 
 from problems.suite import Built
@@ -29,7 +30,7 @@ class Trace:
 
     losses: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
-    closure_seconds: float = 0.0
+    own_seconds: list[float] = field(default_factory=list)  # spent in the solver before each call
 
     @property
     def best(self) -> float:
@@ -53,8 +54,8 @@ def run(solver: Solver, problem: Built, budget: int) -> Trace:
         loss.backward(inputs=params)
         value, now = loss.item(), time.perf_counter()
         trace.losses.append(value if math.isfinite(value) else math.inf)
+        trace.own_seconds.append(called - start - (trace.seconds[-1] if trace.seconds else 0))
         trace.seconds.append(now - start)
-        trace.closure_seconds += now - called
         return loss.detach()
 
     with contextlib.suppress(_OutOfCalls):
@@ -119,9 +120,24 @@ def cg_descent(params: list[Tensor], closure: Closure) -> None:
     pycgdescent.minimize(lambda x: both(np.empty_like(x), x), start, jac=jac, funjac=both, tol=0.0)
 
 
+def soap(lr: float, budget: int) -> Solver:
+    """pytorch_optimizer's SOAP without weight decay, with a cosine decay over the budget."""
+
+    def solve(params: list[Tensor], closure: Closure) -> None:
+        optimizer = SOAP(params, lr, weight_decay=0.0)
+        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, budget)
+        while True:
+            closure()
+            optimizer.step()
+            scheduler.step()
+
+    return solve
+
+
 BASELINE = torch_lbfgs(100)
 SOLVERS: dict[str, Solver] = {
     "LQNSSO": stepping(LQNSSO),
+    "LQNSSO, metric off": stepping(LQNSSO, metric=False),
     "LQNSSO, published, history 2": stepping(LQNSSO, variant="published", history_size=2),
     "torch LBFGS, history 10": torch_lbfgs(10),
     "SciPy L-BFGS-B, history 10": scipy_lbfgsb,

@@ -142,8 +142,12 @@ def autoenc(data: Path) -> Built:
 
 
 def burgers(data: Path) -> Built:
-    model = network([2, 20, 20, 20, 1], nn.Tanh)
-    points = (torch.rand(1000, 2) * torch.tensor([2.0, 1.0]) - torch.tensor([1.0, 0.0])).requires_grad_()
+    return burgers_with([2, 20, 20, 20, 1], 1000)
+
+
+def burgers_with(sizes: list[int], count: int) -> Built:
+    model = network(sizes, nn.Tanh)
+    points = (torch.rand(count, 2) * torch.tensor([2.0, 1.0]) - torch.tensor([1.0, 0.0])).requires_grad_()
 
     def loss() -> Tensor:
         x, t = points.unbind(1)

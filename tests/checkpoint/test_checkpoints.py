@@ -57,7 +57,9 @@ def test_resuming_is_bit_for_bit(name, steps):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("name", ["adaptive", "adaptive-small", "published", "wrapped-adam"])
+@pytest.mark.parametrize(
+    "name", ["adaptive", "adaptive-small", "adaptive-metric", "published", "wrapped-adam"]
+)
 def test_resuming_a_minibatch_run_is_bit_for_bit(name, dtype):
     def train(model, optimizer, steps):
         for step in steps:
@@ -95,7 +97,9 @@ def test_copies_continue_bit_for_bit(name, duplicate):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-@pytest.mark.parametrize("name", ["adaptive", "published", "wrapped-adam", "wrapped-sgd", "wrapped-lqnsso"])
+@pytest.mark.parametrize(
+    "name", ["adaptive", "adaptive-metric", "published", "wrapped-adam", "wrapped-sgd", "wrapped-lqnsso"]
+)
 def test_distributed_checkpoint_on_one_process(name, tmp_path):
     original, fresh = start(name, 10), start(name, seed=1)
     original[1].zero_grad()
@@ -106,12 +110,30 @@ def test_distributed_checkpoint_on_one_process(name, tmp_path):
     assert torch.equal(finish(*fresh), finish(*start(name, 10)))
 
 
-def settings_of(checkpoint):
-    """The groups, with the header's body parsed."""
-    return [
-        {k: {**v, "body": json.loads(v["body"])} if isinstance(v, dict) else v for k, v in group.items()}
-        for group in checkpoint["param_groups"]
-    ]
+def contents(checkpoint):
+    """A checkpoint with its headers parsed, and each vector in the place that refers to it."""
+    first, *others = (dict(group) for group in checkpoint["param_groups"])
+    keys = [key for key in first if key.startswith("torch_sso")]
+    for key in keys:
+        pieces = [entry[key][0] for entry in checkpoint["state"].values() if key in entry]
+
+        def with_vectors(node, pieces=pieces):
+            return flat(piece[node["row"]] for piece in pieces) if node.keys() == {"row"} else node
+
+        body = json.loads(first[key]["body"], object_hook=with_vectors)
+        first[key] = {**first[key], "format_version": None, "body": {**body, "rows": None}}
+    state = {i: {k: v for k, v in entry.items() if k not in keys} for i, entry in checkpoint["state"].items()}
+    return {"groups": [first, *others], "state": state}
+
+
+def assert_holds(new, old):
+    """Everything in `old` is in `new`, which may have more keys."""
+    if isinstance(old, dict | list):
+        assert isinstance(old, dict) or len(new) == len(old)
+        for key in old if isinstance(old, dict) else range(len(old)):
+            assert_holds(new[key], old[key])
+    else:
+        assert torch.equal(new, old) if torch.is_tensor(old) else new == old
 
 
 def test_version_1_checkpoints_still_load():
@@ -119,10 +141,7 @@ def test_version_1_checkpoints_still_load():
     stored = torch.load(HERE.parent / "data" / "checkpoints-v1.pt", weights_only=True)
     for name, entry in stored.items():
         model, optimizer = resume(name, entry, torch.float64)
-        assert settings_of(optimizer.state_dict()) == settings_of(entry["optimizer"]), name
-        torch.testing.assert_close(
-            optimizer.state_dict()["state"], entry["optimizer"]["state"], atol=0, rtol=0
-        )
+        assert_holds(contents(optimizer.state_dict()), contents(entry["optimizer"]))
         torch.testing.assert_close(finish(model, optimizer, 3), entry["after 3 steps"], msg=name)
 
 
@@ -179,7 +198,7 @@ def plain(kind, **options):
         ("adaptive", lambda: saved_by("published"), "variant"),
         ("adaptive", lambda: plain(ConjugateGradient), "optimizer is 'ConjugateGradient'"),
         ("adaptive", lambda: plain(torch.optim.LBFGS), "not written by LQNSSO"),
-        ("adaptive", lambda: newer(saved_by("adaptive")), "format version 2"),
+        ("adaptive", lambda: newer(saved_by("adaptive")), "format version 3"),
         ("adaptive", lambda: {**saved_by("adaptive"), "state": {}}, "damaged"),
         ("adaptive", lambda: Regression().state_dict(), "not an optimizer's"),
         ("wrapped-adam", lambda: saved_by("wrapped-adam", width=6), "another model"),
@@ -187,7 +206,7 @@ def plain(kind, **options):
         ("wrapped-adam", lambda: plain(torch.optim.SGD), "another kind"),
         ("wrapped-adam", lambda: saved_by("wrapped-sgd"), "inner is 'SGD'"),
         ("wrapped-sgd", lambda: saved_by("wrapped-published"), "variant"),
-        ("wrapped-adam", lambda: newer(saved_by("wrapped-adam")), "format version 2"),
+        ("wrapped-adam", lambda: newer(saved_by("wrapped-adam")), "format version 3"),
     ],
 )
 def test_a_wrong_checkpoint_is_refused_and_changes_nothing(name, make, cause):

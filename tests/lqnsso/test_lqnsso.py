@@ -67,7 +67,10 @@ def test_adaptive_matches_the_dense_reference(flattens, history_size):
         return trial
 
     path = follow(
-        LQNSSO(params, max_iter=1, history_size=history_size, line_search_fn=search), params, model, 20
+        LQNSSO(params, max_iter=1, history_size=history_size, line_search_fn=search, metric=False),
+        params,
+        model,
+        20,
     )
     reference = DenseAdaptive(path[0][2], history_size)
     for (x, loss, gradient), (next_x, next_loss, next_gradient), step in zip(path, path[1:], steps):

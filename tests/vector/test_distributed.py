@@ -135,6 +135,40 @@ def saves_and_loads_shards(rows, folder):
         torch.testing.assert_close(gathered(single), ends[0], atol=1e-6, rtol=0)
 
 
+def learns_a_metric(rows, folder):
+    def make(model):
+        return LQNSSO(model.parameters(), max_iter=4, history_size=20, process_group=dist.group.WORLD)
+
+    model = parallel("ddp")
+    run(make(model), lambda: model(rows), 6)
+    single = Regression(torch.float64)
+    whole = make(single)
+    run(whole, single, 6)
+    torch.testing.assert_close(gathered(model), flat(single.parameters()), atol=1e-6, rtol=0)
+
+    # A sharded side is diagonal. One process that loads such a metric must go on as the shards do.
+    sharded, resumed = parallel("fsdp"), parallel("fsdp")
+    optimizer, other = make(sharded), make(resumed)
+    run(optimizer, lambda: sharded(rows), 3)
+    dcp.save(dict(zip("mo", get_state_dict(sharded, optimizer))), checkpoint_id=folder / "metric")
+    template = dict(zip("mo", get_state_dict(resumed, other)))
+    dcp.load(template, checkpoint_id=folder / "metric")
+    set_state_dict(resumed, other, model_state_dict=template["m"], optim_state_dict=template["o"])
+    full = StateDictOptions(full_state_dict=True)
+    unsharded = whole.state_dict()
+    weights, state = copy.deepcopy(get_state_dict(sharded, optimizer, options=full))
+    set_state_dict(single, whole, model_state_dict=weights, optim_state_dict=state)
+    run(optimizer, lambda: sharded(rows), 4)
+    run(other, lambda: resumed(rows), 4)
+    run(whole, single, 4)
+    assert optimizer._descent.rule.fits >= 4 and torch.equal(gathered(sharded), gathered(resumed))
+    torch.testing.assert_close(gathered(sharded), flat(single.parameters()), atol=1e-6, rtol=0)
+    with pytest.warns(UserWarning, match="cannot be sharded"):
+        other.load_state_dict(unsharded)
+    run(other, lambda: resumed(rows))
+    assert other.report.iterations == 4
+
+
 def averages_shards(rows, folder):
     model, single = parallel("fsdp"), Regression(torch.float64)
     optimizer, other = (OPTIMIZERS["wrapped"](m.parameters()) for m in (model, single))
@@ -154,6 +188,7 @@ def averages_shards(rows, folder):
         warns_once_without_a_group,
         keeps_its_shard_and_sends_little,
         saves_and_loads_shards,
+        learns_a_metric,
         averages_shards,
     ],
 )

@@ -24,7 +24,7 @@ def distance(params, targets):
     st.lists(
         st.tuples(st.lists(st.integers(0, 4), max_size=3), st.sampled_from(DTYPES)), min_size=1, max_size=4
     ),
-    st.sampled_from(["adaptive", "published", "cg", "sso-newton"]),
+    st.sampled_from(["adaptive", "adaptive-metric", "published", "cg", "sso-newton"]),
 )
 def test_any_shapes_and_dtypes_converge(specs, name):
     torch.manual_seed(0)

@@ -18,7 +18,7 @@ from torch_sso._checkpoint.snapshot import Build, M, Method, Snapshot
 from torch_sso._vector.flat import Groups, all_params, local
 from torch_sso._vector.ranks import is_sharded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 StateDict = dict[str, Any]
 
 
@@ -72,10 +72,10 @@ class Layout:
         header = checkpoint["param_groups"][0].get(self.key)
         if header is None:
             return None
-        if header.get("format_version") != FORMAT_VERSION:
+        if header.get("format_version") not in range(1, FORMAT_VERSION + 1):
             refuse(
                 f"it has format version {header.get('format_version')}, and this release reads "
-                f"version {FORMAT_VERSION}. Upgrade torch_sso to read a newer format"
+                f"versions 1 to {FORMAT_VERSION}. Upgrade torch_sso to read a newer format"
             )
         for name, value in self.identity.items():
             if header.get(name) != value:

@@ -48,6 +48,7 @@ class DescentOptimizer(Checkpointed):
 
     _name: ClassVar[str]  # in errors and checkpoints, so that a user's subclass shares them
     _identity: ClassVar[tuple[str, ...]] = ()  # options on which a checkpoint must agree
+    _format_1_options: ClassVar[dict[str, Any]] = {}  # newer options, at the values that format 1 implies
     _supports_shards: ClassVar[bool] = True
     _always_descends: ClassVar[bool] = False  # whether line_search_fn=None still shortens a bad step
     _pickled: tuple[str, ...] = (
@@ -201,7 +202,7 @@ class DescentOptimizer(Checkpointed):
         body = layout.read_body(checkpoint, self.param_groups)
         if body is None:
             refuse(f"it was not written by {self._name}. Load the model's weights and start a new optimizer")
-        saved = layout.strip(checkpoint)["param_groups"]
+        saved = [{**self._format_1_options, **group} for group in layout.strip(checkpoint)["param_groups"]]
         if saved[0]["line_search_fn"] == "custom" and self._custom is None:
             refuse("it used a custom line search. Pass the same line_search_fn to this optimizer")
         descent = layout.read_method(
@@ -218,6 +219,8 @@ class DescentOptimizer(Checkpointed):
         return self._write_pickle(self._descent)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        for options in (state["defaults"], *state["param_groups"]):
+            options.update({**self._format_1_options, **options})
         self._descent = self._read_pickle(state, self._build)
 
 

@@ -77,6 +77,10 @@ class FlatView:
         parts = vector.split_with_sizes(self._sizes)
         return Buffer(vector, [part.view(shape) for part, shape in zip(parts, self._shapes)])
 
+    def parts(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """Each parameter's columns of a matrix whose rows are flat vectors."""
+        return rows.split_with_sizes(self._sizes, 1)
+
     def zeros(self) -> Tensor:
         return torch.zeros(self.length, dtype=self.dtype, device=self.device)
 

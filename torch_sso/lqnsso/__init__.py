@@ -8,8 +8,13 @@ from torch_sso import _checks
 from torch_sso._loop.optimizer import DescentOptimizer, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrix_view import local_rows
 from torch_sso.lqnsso._adaptive import AdaptiveRule
+from torch_sso.lqnsso._metric import suits
+from torch_sso.lqnsso._metric_rule import MetricRule
 from torch_sso.lqnsso._published import PublishedRule
+
+_METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 
 
 class LQNSSO(DescentOptimizer):
@@ -32,6 +37,8 @@ class LQNSSO(DescentOptimizer):
             `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.
         variant: "published" is Algorithm 4 of the thesis. "adaptive" refines it so that an iteration
             nearly always costs one closure call.
+        metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
+            work in their coordinates. None means yes for networks, judged by the parameters' shapes.
         process_group: under DDP, the ranks over which to average the loss.
 
     Example:
@@ -56,6 +63,7 @@ class LQNSSO(DescentOptimizer):
     _name = "LQNSSO"
     _always_descends = True
     _identity = ("variant",)
+    _format_1_options = {"metric": False}
 
     def __init__(
         self,
@@ -69,14 +77,22 @@ class LQNSSO(DescentOptimizer):
         line_search_fn: SearchOption = "strong_wolfe",
         *,
         variant: Literal["adaptive", "published"] = "adaptive",
+        metric: bool | None = None,
         process_group: Any = None,
     ) -> None:
         _checks.choice("variant", variant, ("adaptive", "published"))
+        _checks.switch("metric", metric)
+        if metric and variant == "published":
+            raise ValueError('variant="published" has no metric. Leave metric at None.')
         super().__init__(
             params,
             lr,
             line_search_fn,
-            {"history_size": _checks.count("history_size", history_size), "variant": variant},
+            {
+                "history_size": _checks.count("history_size", history_size),
+                "variant": variant,
+                "metric": metric,
+            },
             max_iter=max_iter,
             max_eval=max_eval,
             tolerance_grad=tolerance_grad,
@@ -85,8 +101,16 @@ class LQNSSO(DescentOptimizer):
         )
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
-        rule = AdaptiveRule if options["variant"] == "adaptive" else PublishedRule
-        return rule(view, options["history_size"])
+        size, metric = options["history_size"], options["metric"]
+        if options["variant"] == "published":
+            return PublishedRule(view, size)
+        possible = all(local_rows(param) is not None for param in view.params)
+        if metric and not possible:
+            raise ValueError("metric=True needs parameters that are whole, or sharded by rows as in FSDP2.")
+        if metric is None:
+            # A basis that can hold every direction leaves a metric nothing to add.
+            metric = possible and _METRIC_HISTORY <= size < view.dimension and suits(view)
+        return MetricRule(view, size) if metric else AdaptiveRule(view, size)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1

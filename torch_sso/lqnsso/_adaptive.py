@@ -1,7 +1,7 @@
 """The default direction of LQNSSO: BFGS in the span of past gradients."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,13 +26,21 @@ class AdaptiveRule(Rule):
     loss can overflow the model, silently: its direction is then not finite, and the loop resets it.
     """
 
-    saved = ("gradient", "last_move", "last_pair", "calibrated", "timid_streak", "steps")
+    saved: ClassVar[tuple[str, ...]] = (
+        "gradient",
+        "last_move",
+        "last_pair",
+        "calibrated",
+        "timid_streak",
+        "steps",
+    )
 
-    def __init__(self, view: FlatView, history_size: int) -> None:
+    def __init__(self, view: FlatView, history_size: int, rows: int = 0) -> None:
+        """`rows` is how many the basis must have room for, if that is more than its span needs."""
         # A secant pair needs the old gradient and the step, so two directions is the least that works.
         self._history_size = max(history_size, 2)
         self.capacity = min(self._history_size, view.dimension) + 1
-        self.basis = Basis(view.zeros(), self.capacity, view.dimension, view.ranks.total)
+        self.basis = Basis(view.zeros(), max(self.capacity, rows), view.dimension, view.ranks.total)
         self.steps = 0
         super().__init__(view)
 
@@ -84,6 +92,8 @@ class AdaptiveRule(Rule):
             return
         # After a step that meets the Wolfe conditions on a fixed objective, the pair can be trusted.
         trusted = observed > 0.09 * descent and not setting.changed
+        if observed > 0.09 * descent and not minibatch:
+            self._note_pair(shift, change)
         drop = move.old.loss - move.new.loss
         if not minibatch and observed > 0 and drop > 300 * setting.objective.epsilon * abs(move.old.loss):
             change *= end_curvature(drop, descent, observed)
@@ -125,11 +135,18 @@ class AdaptiveRule(Rule):
 
     def _take_gradient(self, point: Point) -> None:
         if point.gradient_norm:
-            self.gradient = self.basis.extend(point.gradient, point.gradient_norm)
+            self.gradient = self._coordinates(point)
         else:
             self.gradient = np.zeros(len(self.basis))
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
+
+    def _coordinates(self, point: Point) -> Array:
+        """Extend the basis by the gradient, and return its coordinates."""
+        return self.basis.extend(point.gradient, point.gradient_norm)
+
+    def _note_pair(self, shift: Array, change: Array) -> None:
+        """See a secant pair of a step that met the Wolfe conditions, before any correction."""
 
     def _padded(self, coordinates: Array) -> Array:
         padded = np.zeros(len(self.basis))
@@ -137,8 +154,10 @@ class AdaptiveRule(Rule):
         return padded
 
     def _compress_if_full(self) -> None:
-        if len(self.basis) <= self._history_size:
-            return
+        if len(self.basis) > self._history_size:
+            self._compress()
+
+    def _compress(self) -> None:
         if not np.isfinite(self.model.matrix() / self.model.unexplored_scale).all():
             self.reset()
         else:

@@ -17,6 +17,8 @@ _BLOCK_WIDTH = 8192
 _MAX_CHUNK_ROWS = 40
 # Orthogonality is lost in proportion to the square of this magnification of rounding errors.
 _MAX_MAGNIFICATION = {torch.float32: 32.0, torch.float64: 1024.0}
+_NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}  # an eigenvalue of unit rows' products
+_BATCH_ENTRIES = 2**20
 
 
 class Basis:
@@ -49,12 +51,19 @@ class Basis:
     def __len__(self) -> int:
         return len(self._factor)
 
-    def extend(self, vector: Tensor, norm: float) -> Array:
-        """Add the part of `vector` outside the span, unless it is negligible, and return its coordinates."""
+    def extend(self, vector: Tensor, norm: float, exact: bool = True) -> Array:
+        """Add the part of `vector` outside the span, unless it is negligible, and return its coordinates.
+
+        Unless it is `exact`, `norm` need only be near enough to keep squares in range.
+        """
         size = len(self)
         row = self._row(size)
         torch.div(vector, norm, out=row[: self._length])
         coordinates, square = self._measure(row)
+        if not exact and 0 < square < math.inf:
+            length = math.sqrt(square)
+            row.div_(length)
+            norm, coordinates, square = norm * length, coordinates / length, 1.0
         if size == self._dimension:
             return norm * coordinates
         residual = self._append(coordinates, square)
@@ -76,25 +85,38 @@ class Basis:
 
     def rotate(self, rotation: Array) -> None:
         """Replace `D` by `rotationᵀ D` in place. `rotation` has orthonormal columns."""
-        size, kept = rotation.shape
-        weights = (torch.from_numpy(rotation).T @ torch.from_numpy(self._factor)).to(self._output)
-        sources, targets = list(self._first(size)), list(self._first(kept))
-        counts = [len(target) for target in targets]
-        # Slices narrow enough that the copies come to a few vectors, and few enough to launch cheaply.
-        length = len(self._output)
-        step = max(640, min(length // 32, max(_BLOCK_WIDTH, length // 2048)))
-        products = weights.new_zeros(kept, kept)
-        for start in range(0, length, step):
-            parts = [source[:, start : start + step] for source in sources]
-            rotated = weights @ (torch.cat(parts) if len(parts) > 1 else parts[0])
-            for target, part in zip(targets, rotated.split(counts)):
-                target[:, start : start + step] = part
-            products += rotated @ rotated.T
-        # Measuring the new rows keeps rounding errors from carrying over from one rotation to the next.
-        gram = self._total(products).cpu().double()
-        identity = torch.eye(kept, dtype=gram.dtype, device="cpu")
-        factor = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
-        self._factor = factor.contiguous().numpy()
+        weights = torch.from_numpy(rotation).T @ torch.from_numpy(self._factor)
+        self._orthonormalise(self._mix(weights, measure=True))
+
+    def write_out(self, coordinates: Array) -> None:
+        """Overwrite the rows by the vectors with these `coordinates`. There is no basis until `adopt`."""
+        self._mix(torch.from_numpy(coordinates) @ torch.from_numpy(self._factor), measure=False)
+        self.clear()
+
+    def batches(self, start: int, stop: int) -> list[Tensor]:
+        """These rows, as views of so few that several copies of one are small beside the history."""
+        most = max(1, min(self.capacity // 16, _BATCH_ENTRIES // len(self._output)))
+        views: list[Tensor] = []
+        held = 0
+        for chunk in self._chunks:
+            rows = chunk[max(start - held, 0) : max(stop - held, 0), : self._length]
+            views += rows.split(most) if len(rows) else []
+            held += len(chunk)
+        return views
+
+    def adopt(self, count: int) -> Array:
+        """Make a basis of the first `count` rows, whatever they hold, and return their coordinates in it."""
+        products = self._output.new_zeros(count, count)
+        for part in self._slices(count):
+            products += part @ part.T
+        gram = self._total(products).cpu().double().nan_to_num(0, 0, 0)
+        lengths = gram.diagonal().sqrt().clamp_min(1e-150)
+        values, vectors = torch.linalg.eigh(gram / lengths / lengths[:, None])
+        kept = values > _NEGLIGIBLE[self._output.dtype]
+        roots, vectors = values[kept].sqrt(), vectors[:, kept]
+        coordinates = lengths[:, None] * vectors * roots
+        root = self._orthonormalise(self._mix((vectors / roots).T / lengths, measure=True))
+        return (coordinates @ root).numpy()
 
     def state(self) -> dict[str, Any]:
         return {"factor": self._factor, "rows": [self._row(i)[: self._length] for i in range(len(self))]}
@@ -105,6 +127,41 @@ class Basis:
         self._factor = state["factor"]
         if len(self) and state["rows"][0].dtype != self._output.dtype:
             self.rotate(np.eye(len(self)))
+
+    def _mix(self, weights: Tensor, measure: bool) -> Tensor:
+        """Replace the rows by `weights @ rows`, in place. If asked, return their products with each other."""
+        (count, size), weights = weights.shape, weights.to(self._output)
+        for index in range(size, count):
+            self._row(index)
+        targets, start = list(self._first(count)), 0
+        counts = [len(target) for target in targets]
+        products = weights.new_zeros(count, count)
+        for part in self._slices(size):
+            mixed, stop = weights @ part, start + part.shape[1]
+            for target, piece in zip(targets, mixed.split(counts)):
+                target[:, start:stop] = piece
+            if measure:
+                products += mixed @ mixed.T
+            start = stop
+        return products
+
+    def _slices(self, count: int) -> Iterator[Tensor]:
+        """The first rows, in slices narrow enough that copies come to a few vectors, and few to launch."""
+        sources, length = list(self._first(count)), len(self._output)
+        step = max(640, min(length // 32, max(_BLOCK_WIDTH, length // 2048)))
+        for start in range(0, length, step):
+            parts = [source[:, start : start + step] for source in sources]
+            yield torch.cat(parts) if len(parts) > 1 else parts[0]
+
+    def _orthonormalise(self, products: Tensor) -> Tensor:
+        """Set the factor from the rows' measured products, so that no rounding error carries over.
+
+        Returns the rows' coordinates.
+        """
+        root = torch.linalg.cholesky(self._total(products).cpu().double())
+        identity = torch.eye(len(root), dtype=root.dtype, device="cpu")
+        self._factor = torch.linalg.solve_triangular(root, identity, upper=False).contiguous().numpy()
+        return root
 
     def _append(self, coordinates: Array, square: float) -> float:
         """Accept the spare row if that is accurate. Return its distance from the span, or 0."""

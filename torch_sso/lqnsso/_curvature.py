@@ -18,6 +18,16 @@ class InverseHessian:
         self.unexplored_scale = unexplored_scale
         self.parts: Array = np.zeros((2, 0, 0)) if parts is None else parts
 
+    @classmethod
+    def from_corrections(cls, scale: float, longer: Array, shorter: Array) -> "InverseHessian":
+        """`H = UᵀU + (I / γ + WᵀW)⁻¹`, for the rows U of `longer` and W of `shorter`."""
+        u, w = torch.from_numpy(longer), torch.from_numpy(shorter * math.sqrt(scale))
+        values, vectors = torch.linalg.eigh((w.T @ w).nan_to_num(0, 0, 0))
+        left = 1 / (1 + values.clamp_min(0))
+        learned = u.T @ u + vectors * (scale * left * (1 - left)) @ vectors.T
+        parts = torch.stack([learned, vectors * left**2 @ vectors.T])
+        return cls(scale, ((parts + parts.mT) / 2).contiguous().numpy())
+
     def grow(self, size: int) -> None:
         """Add unexplored coordinates until there are `size`."""
         old = self.parts.shape[1]
@@ -51,15 +61,19 @@ class InverseHessian:
         factors[:, 1] = 0.5 * weights[:, None] * step - images
         self.parts += factors.transpose(0, 2, 1) @ factors[:, ::-1].copy()
 
+    def most_unusual(self, count: int) -> tuple[Array, Array]:
+        """The eigenvalues of H / γ furthest from 1 on a log scale, and their eigenvectors as rows."""
+        # Products this large go through torch: NumPy would wake a second pool of threads to fight its own.
+        values, vectors = torch.linalg.eigh(torch.from_numpy(self.matrix() / self.unexplored_scale))
+        order = values.clamp_min(1e-300).log().abs().argsort(descending=True, stable=True)[:count]
+        return values[order].clamp_min(1e-14 * values[-1]).numpy(), vectors.T[order].numpy()
+
     def compress(self, needed: list[Array], size: int) -> Array:
         """Shrink to `size` coordinates and return the rotation (Q) onto them.
 
         They span `needed`, in order, and then the eigenvectors that γ alone would describe worst.
         """
-        # Products this large go through torch: NumPy would wake a second pool of threads to fight its own.
-        values, vectors = torch.linalg.eigh(torch.from_numpy(self.matrix() / self.unexplored_scale))
-        order = values.clamp_min(1e-300).log().abs().argsort(descending=True, stable=True)
-        columns = torch.cat([torch.from_numpy(np.stack(needed, 1)), vectors[:, order]], 1)
+        columns = torch.from_numpy(np.concatenate([needed, self.most_unusual(size)[1]])).T
         rotation = torch.linalg.qr(columns[:, :size]).Q
         parts = rotation.T @ torch.from_numpy(self.parts).clone() @ rotation
         self.parts = ((parts + parts.mT) / 2).contiguous().numpy()

@@ -1,0 +1,59 @@
+"""Parameters as matrices: the first dimension by the rest, with a complex number as two columns."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.ranks import is_sharded
+
+
+def matrix_shape(param: Tensor) -> tuple[int, int]:
+    """The shape of the whole parameter, sharded or not."""
+    return param.shape[0] if param.dim() else 1, math.prod(param.shape[1:]) * (1 + param.is_complex())
+
+
+def local_rows(param: Any) -> slice | None:
+    """The rows that this rank holds, or None if the parameter is sharded in any way but once by rows."""
+    rows = matrix_shape(param)[0]
+    if not is_sharded(param):
+        return slice(0, rows)
+    from torch.distributed.tensor import Shard
+
+    cuts = [
+        (axis, placement) for axis, placement in enumerate(param.placements) if not placement.is_replicate()
+    ]
+    if not cuts:
+        return slice(0, rows)
+    axis, placement = cuts[0]
+    if len(cuts) > 1 or type(placement) is not Shard or placement.dim != 0:
+        return None
+    each = math.ceil(rows / param.device_mesh.size(axis))
+    start = min(each * param.device_mesh.get_local_rank(axis), rows)
+    return slice(start, min(start + each, rows))
+
+
+class MatrixStack:
+    """The `members` of a view, which have one matrix `shape`, as one batch. This rank holds their `rows`."""
+
+    def __init__(self, view: FlatView, members: list[int]) -> None:
+        first = view.params[members[0]]
+        self.members, self.count = members, len(members)
+        self.shape, self.is_matrix = matrix_shape(first), first.dim() > 1
+        self.rows = local_rows(first) or slice(0)
+        self._local_shape = (self.count, self.rows.stop - (self.rows.start or 0), self.shape[1])
+
+    def gather(self, parts: tuple[Tensor, ...]) -> Tensor:
+        """From `FlatView.parts`, a tensor of shape (vectors, count, rows, columns). It may be a view."""
+        joined = (
+            parts[self.members[0]] if self.count == 1 else torch.stack([parts[i] for i in self.members], 1)
+        )
+        return joined.view(len(joined), *self._local_shape)
+
+    def scatter(self, matrices: Tensor, parts: tuple[Tensor, ...]) -> None:
+        if self.count == 1:
+            self.gather(parts).copy_(matrices)
+        else:
+            torch._foreach_copy_([parts[i] for i in self.members], matrices.flatten(2).unbind(1))

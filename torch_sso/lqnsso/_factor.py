@@ -1,0 +1,102 @@
+"""One side's factor of the metric: block-diagonal, batched over matrices of one shape, and its fit."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_DAMPING = 1e-4  # times the mean diagonal; float32 sums are not definite with much less
+_SHRINKAGE = 0.03
+
+
+class Blocks:
+    """A block-diagonal matrix for each of several parameters, in the shape (count, blocks, size, size).
+
+    Where the blocks overhang the side, they act on zeros.
+    """
+
+    def __init__(self, blocks: Tensor, like: Tensor, rows: slice | None) -> None:
+        self._blocks = blocks.to(like).contiguous()
+        self._size, self._rows = blocks.shape[-1], rows
+        if self._size == 1:
+            self._blocks = self._blocks[:, rows or slice(None), 0]
+
+    def times(self, matrices: Tensor) -> Tensor:
+        """The product with `matrices`, of shape (vectors, count, side, other side)."""
+        if self._size == 1:
+            return self._blocks * matrices
+        product = (self._blocks @ cut(matrices, self._size)).flatten(2, 3)
+        return product if product.shape[2] == matrices.shape[2] else product[:, :, : matrices.shape[2]]
+
+
+def cut(matrices: Tensor, size: int) -> Tensor:
+    """The rows of each matrix in blocks of `size`, the last one padded with zeros."""
+    if overhang := -matrices.shape[2] % size:
+        matrices = F.pad(matrices, (0, 0, 0, overhang))
+    return matrices.unflatten(2, (-1, size))
+
+
+def block_size(side: int, largest: int) -> int:
+    """At most `largest`, and a divisor of `side` if there is one above half of that."""
+    fewest = math.ceil(side / largest)
+    count = next((count for count in range(fewest, 2 * fewest) if side % count == 0), fewest)
+    return math.ceil(side / count)
+
+
+def correction(factor: Tensor, moves: Tensor, changes: Tensor, samples: int, power: float) -> Tensor:
+    """The triangular T that turns the `factor` L into L T, or the identity where the fit fails.
+
+    `moves` and `changes` are Cs and Cy in today's coordinates, each a sum over `samples` vectors. With
+    a `power` of 1, P = T Tᵀ solves P Cy P = Cs. All are float64 blocks on the host.
+    """
+    size = factor.shape[-1]
+    identity = torch.eye(size, dtype=factor.dtype, device=factor.device)
+
+    def mean(blocks: Tensor) -> Tensor:
+        return blocks.sum((1, 2, 3), keepdim=True) / (factor.shape[1] * size)
+
+    # The damping is a multiple of the identity in the parameters' own coordinates, which bounds L's range.
+    inverse = inverted(factor)
+    stretch, squeeze = factor.mT @ factor, inverse @ inverse.mT
+    moves = moves + _DAMPING * mean(moves * stretch) * squeeze
+    changes = changes + _DAMPING * mean(changes * squeeze) * stretch
+    shrinkage = (_SHRINKAGE * size / samples + 1e-6) * identity
+    moves, changes = (sums + mean(sums * identity) * shrinkage for sums in (moves, changes))
+    if size == 1:
+        result = (moves / changes) ** (power / 4)
+    else:
+        root = _cholesky(changes)
+        values, vectors = _eigh(root.mT @ moves @ root)
+        half = torch.linalg.solve_triangular(root.mT, vectors * values[..., None, :] ** 0.25, upper=True)
+        if power < 1:
+            values, vectors = _eigh(half @ half.mT)
+            half = vectors * values[..., None, :] ** (power / 2)
+        result = _cholesky(half @ half.mT)
+    # Both the factor and its inverse have to stay far inside float32's range.
+    sizes = (factor @ result).diagonal(dim1=2, dim2=3).log().abs()
+    sound = (sizes < math.log(1e8)).flatten(1).all(1) & result.isfinite().flatten(1).all(1)
+    return torch.where(sound.view(-1, 1, 1, 1), result, identity)
+
+
+def inverted(triangles: Tensor) -> Tensor:
+    if triangles.shape[-1] == 1:
+        return 1 / triangles
+    identity = torch.eye(triangles.shape[-1], dtype=triangles.dtype, device=triangles.device)
+    return torch.linalg.solve_triangular(triangles, identity, upper=False)
+
+
+def _cholesky(blocks: Tensor) -> Tensor:
+    """NaN for a block that is not definite."""
+    root, failures = torch.linalg.cholesky_ex(blocks)
+    return root.masked_fill_(failures.bool()[..., None, None], math.nan)
+
+
+def _eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """NaN eigenvalues for a block that is not finite, on which torch would raise."""
+    spoiled = 0 * blocks.sum((2, 3))[..., None]
+    try:
+        values, vectors = torch.linalg.eigh(torch.where(spoiled[..., None] == 0, blocks, 0))
+    except torch.linalg.LinAlgError:
+        return math.nan * blocks[..., 0], blocks
+    return values + spoiled, vectors

@@ -1,0 +1,155 @@
+"""The learned metric: coordinates in which a move Z is the move L Z Rᵀ of a weight matrix."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrix_view import MatrixStack, matrix_shape
+from torch_sso.lqnsso._factor import Blocks, block_size, correction, cut, inverted
+
+_BLOCK = 64
+_LONG_SIDE = 512  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
+_WIDE_ENOUGH = 16
+
+Rows = Callable[[], Iterable[Tensor]]  # flat vectors, a few at a time, as the rows of matrices
+Sides = list[list[Blocks | None]]  # for each stack, its left and right one; None is the identity
+
+
+@dataclass
+class Change:
+    """What carries moves and gradients from the coordinates before a fit to those after it."""
+
+    moves: Sides
+    gradients: Sides
+
+
+def suits(view: FlatView) -> bool:
+    """Whether the parameters look like a network's: several matrices, which hold most of the entries.
+
+    Diagonal factors alone cost calls. So does a lone matrix with the usual L2 penalty, where one scale is
+    already exact for most directions.
+    """
+    sizes = [
+        rows * columns for param in view.params if param.dim() > 1 for rows, columns in [matrix_shape(param)]
+    ]
+    return len(sizes) > 1 and 2 * sum(sizes) > view.dimension
+
+
+class Metric:
+    """A left and a right factor for each parameter. `factors` has them as float64 blocks on the host.
+
+    They are the same on every rank: a sharded side is diagonal, and each rank uses its part of it.
+    """
+
+    def __init__(self, view: FlatView) -> None:
+        self._view, self._like = view, view.zeros()[:0].clone()
+        kinds = defaultdict(list)
+        for index, param in enumerate(view.params):
+            kinds[matrix_shape(param), param.dim() > 1].append(index)
+        self._stacks = [MatrixStack(view, members) for members in kinds.values()]
+        self.reset()
+
+    def reset(self) -> None:
+        self.factors = [[self._identity(stack, side) for side in (0, 1)] for stack in self._stacks]
+        self._place()
+
+    def move(self, coordinates: Tensor) -> Tensor:
+        """Turn a move in these coordinates into the parameters' move, in place."""
+        return self.apply(self._forward, coordinates[None], coordinates[None])[0]
+
+    def gradient(self, gradient: Tensor) -> Tensor:
+        """A gradient in these coordinates, as a new vector."""
+        return self.apply(self._backward, gradient[None], torch.empty_like(gradient)[None])[0]
+
+    def apply(self, sides: Sides, rows: Tensor, out: Tensor) -> Tensor:
+        """Multiply each parameter's part X of each row to `left X rightᵀ`. `out` may be `rows`."""
+        sources, targets = self._view.parts(rows), self._view.parts(out)
+        for stack, (left, right) in zip(self._stacks, sides):
+            matrices = stack.gather(sources)
+            matrices = left.times(matrices) if left else matrices
+            stack.scatter(right.times(matrices.mT).mT if right else matrices, targets)
+        return out
+
+    def fit(self, moves: Rows, changes: Rows, pairs: int, power: float) -> Change:
+        """Fit the left factors to secant pairs in today's coordinates, and then the right ones."""
+        change = Change([[None, None] for _ in self._stacks], [[None, None] for _ in self._stacks])
+        for side in (0, 1):
+            sums = self._sums(side, (moves, change.moves), (changes, change.gradients))
+            for index, (move_sums, change_sums) in sums.items():
+                stack, factor = self._stacks[index], self.factors[index][side]
+                step = correction(factor, move_sums, change_sums, pairs * stack.shape[1 - side], power)
+                self.factors[index][side] = factor @ step
+                change.moves[index][side] = self._blocks(stack, side, inverted(step))
+                change.gradients[index][side] = self._blocks(stack, side, step.mT)
+        self._place()
+        return change
+
+    def state(self) -> list[list[Any]]:
+        return [[factor.contiguous().numpy() for factor in pair] for pair in self.factors]
+
+    def load(self, state: list[list[Any]]) -> bool:
+        """Return False, and load nothing, if a side that has blocks in `state` is sharded here."""
+        if self._view.ranks.shards > 1 and any(left.shape[-1] > 1 for left, _ in state):
+            return False
+        self.factors = [[torch.from_numpy(factor) for factor in pair] for pair in state]
+        self._place()
+        return True
+
+    def _identity(self, stack: MatrixStack, side: int) -> Tensor:
+        length, other = stack.shape[side], stack.shape[1 - side]
+        sharded = side == 0 and self._view.ranks.shards > 1
+        diagonal = not stack.is_matrix or sharded or (length > _LONG_SIDE and other < _WIDE_ENOUGH)
+        size = 1 if diagonal or not length else block_size(length, _BLOCK)
+        return torch.eye(size, dtype=torch.float64, device="cpu").repeat(
+            stack.count, -(-length // size), 1, 1
+        )
+
+    def _is_fitted(self, stack: MatrixStack, side: int) -> bool:
+        """A side of length 1 would only repeat the other side's scale."""
+        return 0 not in stack.shape and (stack.shape[side] > 1 or (side == 0 and stack.shape[1] == 1))
+
+    def _blocks(self, stack: MatrixStack, side: int, blocks: Tensor) -> Blocks | None:
+        return (
+            Blocks(blocks, self._like, None if side else stack.rows) if self._is_fitted(stack, side) else None
+        )
+
+    def _place(self) -> None:
+        """Copy the factors to the parameters' device and dtype."""
+        self._forward, self._backward = (
+            [
+                [self._blocks(stack, side, factor.mT if flip else factor) for side, factor in enumerate(pair)]
+                for stack, pair in zip(self._stacks, self.factors)
+            ]
+            for flip in (False, True)
+        )
+
+    def _sums(self, side: int, *kinds: tuple[Rows, Sides]) -> dict[int, Tensor]:
+        """For each stack with a factor on `side`, the blocks of Σ X Xᵀ over each kind of row.
+
+        For the right side, X is the transpose, after the left side's correction. One host synchronisation.
+        """
+        fitted = [index for index, stack in enumerate(self._stacks) if self._is_fitted(stack, side)]
+        shapes = [(len(kinds), *self.factors[index][side].shape) for index in fitted]
+        sizes = [torch.Size(shape).numel() for shape in shapes]
+        joined = self._like.new_zeros(sum(sizes))
+        totals = [part.view(shape) for part, shape in zip(joined.split_with_sizes(sizes), shapes)]
+        for kind, (rows, corrections) in enumerate(kinds):
+            for parts in map(self._view.parts, rows()):
+                for index, total in zip(fitted, totals):
+                    stack, left = self._stacks[index], corrections[index][0]
+                    matrices = stack.gather(parts)
+                    if side:
+                        matrices = (left.times(matrices) if left else matrices).mT
+                    if total.shape[-1] == 1:
+                        own = slice(None) if side else stack.rows
+                        total[kind, :, own, 0, 0] += matrices.square().sum((0, 3))
+                    else:
+                        blocks = cut(matrices, total.shape[-1])
+                        total[kind] += (blocks @ blocks.mT).sum(0)
+        parts = self._view.ranks.total(joined).cpu().double().split_with_sizes(sizes)
+        return {index: part.view(shape) for index, part, shape in zip(fitted, parts, shapes)}
