@@ -16,14 +16,24 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 def number(name: str, value: Any, *, positive: bool = False, below: float | None = math.inf) -> float:
     """Return `value` as a float, if it is not negative and is less than `below` (None admits infinity)."""
-    try:
-        result = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError, RuntimeError):
-        result = math.nan
+    result = _as_float(value)
     if not (result > 0 if positive else result >= 0) or (below is not None and result >= below):
         interval = f"{'(' if positive else '['}0, {'inf]' if below is None else f'{below:g})'}"
         raise ValueError(f"{name} must be a number in {interval}, got {value!r}")
     return result
+
+
+def real(name: str, value: Any) -> float:
+    if math.isnan(result := _as_float(value)):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    return result
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        return math.nan
 
 
 def choice(name: str, value: Any, options: Collection[str | None]) -> None:

@@ -19,6 +19,8 @@ class StopReason(str, Enum):
     NON_FINITE = "non_finite"
     ZERO_LR = "zero_lr"
     INTERRUPTED = "interrupted"
+    CALLBACK = "callback"
+    RUNNING = "running"
 
 
 _ADVICE = {
@@ -37,6 +39,8 @@ _ADVICE = {
     StopReason.NON_FINITE: "Every trial was infinite or NaN. Check the loss near the current parameters.",
     StopReason.ZERO_LR: "Every parameter with a gradient has lr = 0, so nothing moved.",
     StopReason.INTERRUPTED: "An exception ended the step. The parameters hold the last accepted point.",
+    StopReason.CALLBACK: "The callback ended the step, by returning True or raising StopIteration.",
+    StopReason.RUNNING: "The step is under way.",
 }
 
 

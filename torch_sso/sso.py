@@ -28,7 +28,7 @@ class SubspaceOptimizer(DescentOptimizer):
             as it is.
         lr: the first trial step of each search.
         history_size: how many past steps the parts see. None means the subspace's `size`, or 3.
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
     Reference:
         Senov, "Methods of optimization and parameter estimation in multidimensional problems with

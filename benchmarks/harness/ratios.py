@@ -1,20 +1,38 @@
-"""Tables of calls and seconds to the same loss, over the baseline's."""
+"""Runs solvers side by side, and tabulates their calls and seconds to the same loss over the baseline's."""
 
+from collections.abc import Container
+from pathlib import Path
 from statistics import geometric_mean, median
 
-from peers.solvers import Trace, ratios
+from tqdm import tqdm
+
+from peers.solvers import Solver, Trace, ratios, run
+from problems.suite import Problem
 from torch_sso_examples.curves import table
 
 Traces = dict[str, dict[str, list[Trace]]]  # by method, then problem, then seed
 BASELINE_NAME = "torch LBFGS, history 100"
 
 
-def tables(traces: Traces, digits: int = 5) -> str:
+def measure(problems: dict[str, Problem], solvers: dict[str, Solver], data: Path, seeds: int) -> Traces:
+    traces: Traces = {method: {name: [] for name in problems} for method in solvers}
+    for name, problem in tqdm(problems.items(), "problems"):
+        for solver in solvers.values():
+            run(solver, problem.build(data, 0), 12)  # warm up
+        for seed in range(seeds):
+            for method, solver in solvers.items():
+                traces[method][name].append(run(solver, problem.build(data, seed), problem.budget))
+    return traces
+
+
+def tables(traces: Traces, digits: int = 5, untimed: Container[str] = ()) -> str:
     """A method with no runs on a problem gets an empty cell, and no mean."""
     baseline, parts = traces[BASELINE_NAME], []
     for index, title in enumerate(("Closure calls", "Seconds")):
         rows = []
         for method in list(traces)[1:]:
+            if title == "Seconds" and method in untimed:
+                continue
             medians = {
                 name: median(ratios(ours, theirs)[index] for ours, theirs in zip(runs, baseline[name]))
                 for name, runs in traces[method].items()

@@ -1,7 +1,9 @@
 """The real training frameworks. A missing one is an error, not a skip."""
 
 import pickle
+import warnings
 
+import gpytorch
 import lightning
 import pytest
 import skorch
@@ -67,6 +69,39 @@ def test_lightning_with_skipped_batches_clipping_and_autocast(make, options):
     module = Module(make, skip=1)
     fit(module, 12, **options)
     assert module.model(slice(16)) < 0.9 * Regression()(slice(16))
+
+
+def test_lightnings_accumulation_is_warned_of():
+    with pytest.warns(UserWarning, match="accumulate_grad_batches"):
+        fit(Module(LQNSSO), 1, accumulate_grad_batches=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*accumulate_grad_batches")
+        fit(Module(LQNSSO), 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gpytorch_fits_through_failed_factorisations(seed):
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self):
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.kernel(x))
+
+    torch.manual_seed(seed)
+    x, ends = torch.rand(80), []
+    y = 60 * torch.cos(7 * x) + torch.randn(80)
+    for kind in (LQNSSO, torch.optim.LBFGS):
+        model = Model()
+        likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        run(
+            kind(model.parameters(), line_search_fn="strong_wolfe"),
+            lambda m=model, f=likelihood: -f(m(x), y),
+            5,
+        )
+        ends.append(-likelihood(model(x), y).item())
+    assert ends[0] < ends[1] + 0.01
 
 
 @pytest.mark.parametrize("make", [LQNSSO, wrapped_adam])

@@ -185,15 +185,6 @@ def test_at_most_four_host_synchronisations_per_iteration(history_size):
     assert mode.count <= 4 * optimizer.report.iterations
 
 
-def test_one_iteration_per_step_while_the_objective_changes():
-    model = Regression()
-    optimizer, seen = LQNSSO(model.parameters()), []
-    for rows in (slice(16), slice(16, 32), slice(16), slice(16)):
-        run(optimizer, lambda rows=rows: model(rows))
-        seen.append((optimizer.report.iterations, optimizer.report.objective_changed))
-    assert seen == [(20, False), (1, True), (1, True), (20, False)]
-
-
 def test_a_given_max_iter_is_obeyed_on_minibatches():
     model = Regression()
     optimizer = LQNSSO(model.parameters(), max_iter=3)
@@ -237,7 +228,11 @@ def test_trains_in_an_ordinary_minibatch_loop(dropout):
 @pytest.mark.parametrize("bend", [torch.sqrt, torch.log])
 def test_minibatch_steps_match_the_dense_reference(bend):
     x, rows = torch.randn(12, dtype=torch.float64, requires_grad=True), torch.randn(40, 30, 12).double()
-    optimizer, reference, quarter_steps = LQNSSO([x], max_iter=1), DenseMinibatch(12), 0
+    optimizer, reference, quarter_steps = (
+        LQNSSO([x], max_iter=1, minibatch="on_change"),
+        DenseMinibatch(12),
+        0,
+    )
     for index, batch in enumerate(rows):
 
         def loss_at(x, batch=batch, bend=bend if index > 1 else torch.sqrt):

@@ -17,8 +17,10 @@ from torch_sso.lqnsso._metric import Metric
 from torch_sso.lqnsso._metric_rule import MetricRule
 
 
-def metric_for(*shapes):
-    return Metric(FlatView([torch.zeros(shape, dtype=torch.float64) for shape in shapes], GroupHandle()))
+def metric_for(*shapes, block=64):
+    return Metric(
+        FlatView([torch.zeros(shape, dtype=torch.float64) for shape in shapes], GroupHandle()), block
+    )
 
 
 def dense(metric):
@@ -73,9 +75,8 @@ def test_a_fit_matches_the_plain_formulas():
 
 
 def test_coordinates_match_kronecker_products_for_every_kind_of_side(monkeypatch):
-    monkeypatch.setattr(_metric, "_BLOCK", 4)
     monkeypatch.setattr(_metric, "_LONG_SIDE", 12)
-    metric = metric_for((7, 11), (7,), (3, 2, 2, 2), (7, 11), (), (13, 2), (1, 5), (0, 3), (7,))
+    metric = metric_for((7, 11), (7,), (3, 2, 2, 2), (7, 11), (), (13, 2), (1, 5), (0, 3), (7,), block=4)
     moves, changes = torch.randn(2, 10, 223 + 1, dtype=torch.float64)
     fit_to(metric, moves, changes * torch.rand(224))
     before = dense(metric)

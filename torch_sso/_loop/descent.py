@@ -3,103 +3,190 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
+from torch_sso._loop.edits import Blocked
 from torch_sso._loop.entry import Entry
+from torch_sso._loop.gradient_slots import GradientSlots
+from torch_sso._loop.line import ClosureLine
 from torch_sso._loop.objective import BudgetSpent, Closure, Objective, Point
 from torch_sso._loop.rule import Arrival, Move, Rule, Setting
 from torch_sso._loop.stopping import Progress, Stopping
-from torch_sso._loop.walker import ClosureLine, Walker
+from torch_sso._loop.unseen import Unseen
+from torch_sso._loop.walker import Walker
 from torch_sso._vector.flat import FlatView, Groups
 from torch_sso.line_search import LineSearch, Trial
 from torch_sso.report import StopReason
 
 T = TypeVar("T")
+_STUCK = (StopReason.NON_FINITE, StopReason.LINE_SEARCH_FAILED, StopReason.STALLED)
+
+
+class Observer(NamedTuple):
+    """Who is told of a step's progress."""
+
+    counts: dict[str, int]  # `n_iter` and `func_evals`, kept up to date as torch's LBFGS does
+    should_stop: Callable[[], bool] | None  # asked after each iteration
 
 
 class Descent:
-    """Runs a `Rule` on a closure. After `step`, `reason`, `iterations` and `calls` describe it."""
+    """Runs a `Rule` on a closure. During and after `step`, `reason`, `iterations` and `calls` describe it."""
 
     def __init__(self, view: FlatView, rule: Rule) -> None:
         self.view, self.rule = view, rule
-        self.walker, self.entry, self.progress = Walker(view), Entry(), Progress()
-        self.capacity = rule.capacity + 1
+        self.walker, self.progress, self.unseen = Walker(view), Progress(), Unseen()
+        self.entry = Entry(self.walker, rule)
+        self.capacity = rule.capacity + 4
         self.reason: StopReason | None = None
         self.iterations = self.calls = 0
+        self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
+        self._slots = GradientSlots(view.params)
 
     def state(self) -> dict[str, Any]:
-        memory = {**asdict(self.entry), **asdict(self.progress), "caution": self.walker.caution}
-        return {"x": self.walker.x.vector, "memory": memory, "rule": self.rule.state()}
+        entered, entry = self.entry.state()
+        return {
+            "x": self.walker.x.vector,
+            "memory": {**entered, **asdict(self.progress), "caution": self.walker.caution},
+            "rule": self.rule.state(),
+            "entry": entry,
+            "unseen": asdict(self.unseen),
+        }
 
     def load(self, state: dict[str, Any]) -> None:
         memory = state["memory"]
-        self.entry, self.progress = _fill(Entry, memory), _fill(Progress, memory)
+        self.entry.load(memory, state.get("entry"))
+        self.progress = Progress(**{f.name: memory[f.name] for f in fields(Progress) if f.name in memory})
+        self.unseen = Unseen(**state.get("unseen", {}))
         self.walker.x.vector.copy_(state["x"])
         self.walker.caution = memory["caution"]
         if state["x"].dtype != self.view.dtype:
             self.entry.loss = None  # not comparable with a loss at the new precision
         self.rule.load(state["rule"])
 
-    def step(self, closure: Closure, groups: Groups, search: LineSearch) -> Any:
+    def step(self, closure: Closure, groups: Groups, search: LineSearch, observer: Observer) -> Any:
         """Make one step and return the closure's first result."""
         self.reason, self.iterations, self.calls = None, 0, 0
-        objective = Objective(self.view, closure, groups[0]["max_eval"] or math.inf)
+        objective = Objective(self.view, closure, groups[0], self._slots, observer.counts)
+        self._slots.begin_step()
         try:
             objective.precision.suspend()
             if self.rule.constrained:
-                self.entry.make_feasible(self.walker, self.rule, groups)
+                self.entry.make_feasible(groups)
             first = objective.call()
-            if all(param.grad is None for param in self.view.params):
-                if first is None:
-                    return None  # a batch that the training loop chose to skip
-                raise RuntimeError(
-                    "The closure left no gradient on any parameter. Call loss.backward() in it, and check "
-                    "that the loss depends on this optimizer's parameters and that they require grad."
-                )
-            point, setting = self.entry.enter(self.walker, self.rule, objective, first, groups)
-            if setting.arrival is not Arrival.RESUMED:
-                self.progress.restart(point)
-            self._guarded(self.rule.begin, point, setting)
-            self.reason = StopReason.INTERRUPTED
-            self.reason = self._iterate(point, setting, search)
-            return first
-        except BudgetSpent:
-            self.reason = StopReason.MAX_EVAL
+            if not self._slots.are_empty():
+                self._searching_step(objective, first, groups, search, observer)
+            elif first is not None:  # None is a batch that the training loop chose to skip
+                self._unseen_step(objective, first, groups, observer)
             return first
         finally:
             objective.precision.restore()
             self.walker.come_back()
+            self._slots.end_step()
             torch.clear_autocast_cache()
-            self.calls = objective.calls
+            self.calls, self._error = objective.calls, None
 
-    def _iterate(self, point: Point, setting: Setting, search: LineSearch) -> StopReason:
+    def _searching_step(
+        self, objective: Objective, first: Any, groups: Groups, search: LineSearch, observer: Observer
+    ) -> None:
+        if self.unseen.pending_step:
+            self.unseen, self.entry.loss = Unseen(), None  # that loss belongs to the point before
+        point, setting = self.entry.enter(objective, first, groups)
+        if setting.arrival is not Arrival.RESUMED:
+            self.progress.restart(point)
+        self._guarded(self.rule.begin, point, setting)
+        self.reason, counted = StopReason.INTERRUPTED, observer.counts["n_iter"]
+        # Even a step that stops at once counts one. DeepXDE takes exactly that for the sign to end.
+        observer.counts["n_iter"] += 1
+        while self.reason is StopReason.INTERRUPTED:
+            try:
+                self.reason = self._iterate(point, setting, search, observer, counted)
+            except BudgetSpent:
+                self.reason = StopReason.MAX_EVAL
+            except Blocked:
+                point = self._measure_again(setting, groups) or point
+        if self._error is not None and self.reason in _STUCK:
+            raise self._error  # no shorter step helped
+
+    def _iterate(
+        self, point: Point, setting: Setting, search: LineSearch, observer: Observer, counted: int
+    ) -> StopReason:
+        objective = setting.objective
         stopping = Stopping(self.walker, self.rule, setting, self.progress, point)
         reason, failures = stopping.on_entry(), 0
         while reason is None and self.iterations < setting.max_iter:
-            setting.objective.check_budget()
+            objective.check_budget()
+            observer.counts["n_iter"] = counted + self.iterations + 1
             direction = self._guarded(self.rule.propose, point, setting)
             if reason := stopping.before_search(direction):
                 break
-            line = ClosureLine(self.walker, self.rule, setting, point, direction)
+            line, before = ClosureLine(self.walker, self.rule, setting, point, direction), self.iterations
             trial = self._search(line, direction.search or search, setting)
             point = self._guarded(self._move, line, trial or line.best, setting)
+            self._error = None if line.met_finite else line.error or self._error
             failures = 0 if trial else failures + 1
-            if trial:
+            if self.iterations > before and self._is_told_to_stop(objective, observer):
+                reason = StopReason.CALLBACK
+            elif trial:
                 reason = stopping.after_move(Move(line.origin, point, direction, trial.step))
             elif failures == 1:
-                self.rule.reset()
+                reason = stopping.after_first_failure(line, point)
             else:
                 reason = stopping.after_failure(line, point)
         return reason or StopReason.MAX_ITER
 
+    def _unseen_step(self, objective: Objective, first: Any, groups: Groups, observer: Observer) -> None:
+        if groups[0]["max_iter"] != 1 or not self._slots.restore_those_from_outside():
+            self._slots.restore_those_from_outside()
+            raise RuntimeError(
+                "The closure left no gradient on any parameter. Call loss.backward() in it, and check that "
+                "the loss depends on this optimizer's parameters and that they require grad. A backward() "
+                "before each step will do only with max_iter=1."
+            )
+        arguments = self.walker, self.rule, self.entry, objective, first, groups
+        point, setting = self._guarded(self.unseen.enter, *arguments)
+        self._guarded(self.rule.begin, point, setting)
+        self.progress.restart(point)
+        observer.counts["n_iter"] += 1
+        self.reason = Stopping(self.walker, self.rule, setting, self.progress, point).on_entry()
+        if self.reason is None:
+            direction = self._guarded(self.rule.propose, point, setting)
+            line = ClosureLine(self.walker, self.rule, setting, point, direction)
+            if self._is_usable(line) and self.unseen.move(line, self.entry):
+                self.iterations = 1
+                told = self._is_told_to_stop(objective, observer)
+                self.reason = StopReason.CALLBACK if told else StopReason.MAX_ITER
+            else:
+                self.rule.reset()
+                self.reason = StopReason.LINE_SEARCH_FAILED
+
+    def _measure_again(self, setting: Setting, groups: Groups) -> Point | None:
+        """The accepted point as the closure now leaves it. If that cannot be had, the step ends."""
+        self.walker.come_back()
+        if not setting.objective.calls_left:
+            self.reason = StopReason.MAX_EVAL
+            return None
+        point, _ = self.entry.measure(setting.objective, setting.objective.call(), groups)
+        if not point.is_finite():
+            self.reason = StopReason.NON_FINITE
+            return None
+        self.entry.remember(point)
+        self._guarded(self.rule.begin, point, setting._replace(arrival=Arrival.SHIFTED))
+        return point
+
+    def _is_told_to_stop(self, objective: Objective, observer: Observer) -> bool:
+        self.calls = objective.calls
+        return observer.should_stop is not None and objective.as_the_user(observer.should_stop)
+
+    def _is_usable(self, line: ClosureLine) -> bool:
+        descends = line.direction.slope < 0 or not self.rule.descends
+        return descends and 0 < line.direction.length < math.inf and line.first_step > 0
+
     def _search(self, line: ClosureLine, search: LineSearch, setting: Setting) -> Trial | None:
         """An acceptable trial whose gradient is at hand, or None."""
-        direction = line.direction
-        usable = 0 < direction.length < math.inf and (direction.slope < 0 or not self.rule.descends)
         try:
-            trial = search(line) if usable and line.first_step > 0 else None
+            trial = search(line) if self._is_usable(line) else None
             return trial if trial and trial.step and line.point_at(trial) else None
         except BudgetSpent:
             if not line.best.step:
@@ -126,14 +213,9 @@ class Descent:
         """Run something that changes the rule. An exception may leave it half changed, so that resets it."""
         try:
             return action(*arguments)
-        except BudgetSpent:
+        except (BudgetSpent, Blocked):
             raise
         except BaseException:
             self.rule.reset()
             self.entry.loss = None
             raise
-
-
-def _fill(kind: Any, values: dict[str, Any]) -> Any:
-    """An instance of a dataclass, from those `values` that are its fields."""
-    return kind(**{field.name: values[field.name] for field in fields(kind)})

@@ -1,36 +1,63 @@
 """Entering a step: the first closure call, and how what it finds compares with the last step's end."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torch_sso._loop.changes import Changes
+from torch_sso._loop.errors import is_numerical
 from torch_sso._loop.objective import Objective, Point, scalar_loss
-from torch_sso._loop.rule import Arrival, Rule, Setting
+from torch_sso._loop.rule import Arrival, Rule, Setting, own
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.flat import Groups, learning_rate
 
+_FORMAT_1 = ("loss", "gradient_norm", "changed")
+_FORMAT_2 = ("gradient", "start", "start_loss")
 _DEFAULT_ITERATIONS = 20
 _SAME_LOSS = 32  # rounding errors; sums on an accelerator need not repeat exactly
 _FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
-@dataclass
 class Entry:
-    """Remembers the last accepted point's loss and gradient norm, and enters the next step from there."""
+    """Remembers where the last step began and ended, and enters the next one."""
 
-    loss: float | None = None  # None if there is nothing to compare with
-    gradient_norm: float = 0.0
-    changed: bool = False  # whether the objective changed, the last time that could be seen
+    def __init__(self, walker: Walker, rule: Rule) -> None:
+        self._walker, self._rule, self._view = walker, rule, walker.view
+        self.loss: float | None = None  # at the end; None if there is nothing to compare with
+        self.gradient_norm = 0.0
+        self.gradient: Tensor | None = None
+        self.changed = False  # whether the objective changed, the last time that could be seen
+        self.changes = Changes(walker.view)
+        self.start: Tensor | None = None
+        self.start_loss = 0.0
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What format 1 has too, and the rest."""
+        old, new = ({name: getattr(self, name) for name in names} for names in (_FORMAT_1, _FORMAT_2))
+        return old, {**new, "changes": self.changes.state()}
+
+    def load(self, old: dict[str, Any], new: dict[str, Any] | None) -> None:
+        for name in _FORMAT_1:
+            setattr(self, name, old[name])
+        if new:
+            for name in _FORMAT_2:
+                setattr(self, name, own(new[name], self._view))
+            self.changes.load(new["changes"])
 
     def remember(self, point: Point) -> None:
-        self.loss, self.gradient_norm = point.loss, point.gradient_norm
+        self.loss, self.gradient_norm, self.gradient = point.loss, point.gradient_norm, point.gradient
 
-    def make_feasible(self, walker: Walker, rule: Rule, groups: Groups) -> None:
+    def remember_start(self, point: Point) -> None:
+        self.start = point.x.clone() if self.start is None else self.start.copy_(point.x)
+        self.start_loss = point.loss
+
+    def make_feasible(self, groups: Groups) -> None:
         """Project the parameters, before the closure sees them."""
         if len(set(map(learning_rate, groups))) > 1:
             raise ValueError("The constraint ties all groups together, so they need the same lr.")
+        walker, rule = self._walker, self._rule
         given = walker.trial
         walker.view.read(given)
         # Projecting again would move a feasible point by a rounding error.
@@ -40,36 +67,95 @@ class Entry:
                 raise ValueError("The projection of the starting point is not finite. Check both for NaN.")
             walker.view.write(given)
 
-    def enter(
-        self, walker: Walker, rule: Rule, objective: Objective, first: Any, groups: Groups
-    ) -> tuple[Point, Setting]:
-        """The starting point and the step's setting. The closure has just returned `first`."""
-        options, first = groups[0], scalar_loss(first, walker.view)
-        lr = learning_rate(options) if rule.constrained else objective.weigh_groups(groups)
-        gradient = walker.spare_gradient()
+    def measure(self, objective: Objective, result: Any, groups: Groups) -> tuple[Point, float]:
+        """The parameters as a point, at which the closure has just returned `result`, and the largest rate.
+
+        Afterwards `loss` is None if they are not the last accepted point.
+        """
+        walker, result = self._walker, scalar_loss(result, self._view)
+        lr = learning_rate(groups[0]) if self._rule.constrained else objective.weigh_groups(groups)
+        gradient = walker.spare_gradient(self.gradient)
         objective.read_gradient(gradient)
         last_loss, self.loss = self.loss, None
         moved_here = walker.adopt_parameters()
         x = walker.x.vector
-        loss, norm, (moved, x_square) = objective.measure(first, gradient, moved_here, torch.dot(x, x))
-        self.loss = None if moved else last_loss
-        if not (math.isfinite(loss) and math.isfinite(norm)):
-            raise ValueError(
-                f"The {'gradient' if math.isfinite(loss) else f'loss ({loss})'} is not finite at the start "
-                "of the step, so the parameters were left as they are. Check the batch and the initial "
-                "values for NaN or infinity, and the loss for log(0), sqrt(0) or a division by zero."
-            )
-        point, walker.reach = Point(x, gradient.vector, loss, norm), math.sqrt(x_square)
-        arrival = self._classify(point, objective.epsilon, options["max_iter"])
-        self.remember(point)
-        limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
-        return point, Setting(objective, options, lr, walker.reach, limit, arrival)
+        loss, norm, (moved, x_square) = objective.measure(result, gradient, moved_here, torch.dot(x, x))
+        self.loss, walker.reach = None if moved else last_loss, math.sqrt(x_square)
+        return Point(x, gradient.vector, loss, norm), lr
 
-    def _classify(self, point: Point, epsilon: float, max_iter: int | None) -> Arrival:
+    def enter(self, objective: Objective, first: Any, groups: Groups) -> tuple[Point, Setting]:
+        """The starting point and the step's setting. The closure has just returned `first`."""
+        options = groups[0]
+        point, lr = self.measure(objective, first, groups)
+        require_finite(point)
         if self.loss is not None:
-            tolerance = _SAME_LOSS * min(epsilon, _FLOAT32_EPSILON)
+            tolerance = _SAME_LOSS * min(objective.epsilon, _FLOAT32_EPSILON)
             self.changed = abs(point.loss - self.loss) > tolerance * abs(point.loss)
-        if self.changed:
-            return Arrival.NEW_BATCH if max_iter in (None, 1) else Arrival.NEW_OBJECTIVE
+            if not self.changed:
+                self.changes.forget()
+            elif options["minibatch"] is None and options["max_iter"] in (None, 1) and lr:
+                point = self._judge_change(point, objective, may_probe=options["max_iter"] is None)
+        arrival = self._classify(point, options)
+        self.remember(point)
+        if options["minibatch"] is None and not self.changes.minibatch:
+            self.remember_start(point)
+        limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
+        return point, Setting(objective, options, lr, self._walker.reach, limit, arrival)
+
+    def _classify(self, point: Point, options: dict[str, Any]) -> Arrival:
+        mode = options["minibatch"]
+        if self.changed or mode is True:
+            minibatch = self.changes.minibatch if mode is None else bool(mode)
+            one_iteration = minibatch and options["max_iter"] in (None, 1)
+            return Arrival.NEW_BATCH if one_iteration else Arrival.NEW_OBJECTIVE
         same = (point.loss, point.gradient_norm) == (self.loss, self.gradient_norm)
         return Arrival.RESUMED if same else Arrival.SHIFTED
+
+    def _judge_change(self, point: Point, objective: Objective, may_probe: bool) -> Point:
+        """Decide on minibatches. Return the point to start from: the last step's start, if that is better."""
+        if (
+            self.loss is None
+            or self.gradient is None
+            or not self.changes.needs_carry(point.gradient - self.gradient)
+        ):
+            return point
+        gain, carry = self.start_loss - self.loss, math.nan
+        if gain <= 64 * objective.epsilon * abs(self.loss):
+            carry = 0.0 if self.changes.credit else 1.0  # with no gain, there is nothing against iterating
+        elif may_probe and objective.calls_left > 1 and (start := self._measure_start(objective, point)):
+            carry = (start.loss - point.loss) / gain
+            if carry < 0 and not objective.scales:  # with scales, some parameters may have to hold still
+                self._walker.go_to(start.x)
+                point = start._replace(x=point.x)
+        self.changes.weigh(carry)
+        if self.changes.minibatch:
+            self._rule.reset()  # it has been fitted to single batches
+        return point
+
+    def _measure_start(self, objective: Objective, point: Point) -> Point | None:
+        """This step's objective where the last step began, or None if it cannot be evaluated there."""
+        view, walker = self._view, self._walker
+        assert self.start is not None
+        walker.away = True
+        view.write(view.split(self.start))
+        try:
+            result = scalar_loss(objective.call(), view)
+        except Exception as error:
+            if not is_numerical(error) or view.ranks.size > 1:
+                raise
+            return None
+        finally:
+            walker.come_back()
+        gradient = walker.spare_gradient(point.gradient, self.gradient)
+        objective.read_gradient(gradient)
+        start = Point(self.start, gradient.vector, *objective.measure(result, gradient)[:2])
+        return start if start.is_finite() else None
+
+
+def require_finite(point: Point) -> None:
+    if not point.is_finite():
+        raise ValueError(
+            f"The {'gradient' if math.isfinite(point.loss) else f'loss ({point.loss})'} is not finite at the "
+            "start of the step, so the parameters were left as they are. Check the batch and the initial "
+            "values for NaN or infinity, and the loss for log(0), sqrt(0) or a division by zero."
+        )

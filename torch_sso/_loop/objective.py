@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sso._loop.edits import Edits
+from torch_sso._loop.gradient_slots import GradientSlots
 from torch_sso._vector.flat import Buffer, FlatView, Groups
 from torch_sso._vector.precision import UserPrecision
 from torch_sso._vector.ranks import is_sharded
@@ -27,16 +29,20 @@ class Point(NamedTuple):
     loss: float
     gradient_norm: float
 
+    def is_finite(self) -> bool:
+        return math.isfinite(self.loss) and math.isfinite(self.gradient_norm)
+
 
 def scalar_loss(loss: Any, view: FlatView) -> Tensor:
     """A loss as a detached real tensor with no dimensions, on the parameters' device."""
-    if isinstance(loss, Real):
-        dtype = torch.float64 if view.device.type == "cpu" else view.dtype
-        return torch.tensor(float(loss), dtype=dtype, device=view.device)
     if not isinstance(loss, Tensor):
-        raise TypeError(
-            f"The closure must return the loss as a tensor or a float, got {type(loss).__name__}."
-        )
+        try:
+            number = float(loss.item() if isinstance(loss, np.ndarray) else loss)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"The closure must return the loss as a tensor or a number, got {type(loss).__name__}."
+            ) from error
+        return torch.tensor(number, dtype=_widest(view), device=view.device)
     if loss.numel() != 1 or loss.is_complex():
         raise ValueError(
             f"The loss must be a real scalar, got shape {tuple(loss.shape)} and {loss.dtype}. "
@@ -45,9 +51,14 @@ def scalar_loss(loss: Any, view: FlatView) -> Tensor:
     value: Any = loss.detach()
     if is_sharded(value):
         value = value.full_tensor()
-    if value.dim() or value.device != view.device:
-        value = value.reshape(()).to(view.device)
-    return value
+    if value.device != view.device:
+        # Narrowed before it moves: some devices have no float64.
+        value = (value.to(_widest(view)) if value.dtype == torch.float64 else value).to(view.device)
+    return value.reshape(()) if value.dim() else value
+
+
+def _widest(view: FlatView) -> torch.dtype:
+    return torch.float64 if view.device.type == "cpu" else view.dtype
 
 
 class Objective:
@@ -57,12 +68,22 @@ class Objective:
     rates, gradients are multiplied on the way in and directions on the way out.
     """
 
-    def __init__(self, view: FlatView, closure: Closure, budget: float) -> None:
-        self.view, self._closure, self._budget = view, closure, budget
+    def __init__(
+        self,
+        view: FlatView,
+        closure: Closure,
+        options: dict[str, Any],
+        slots: GradientSlots,
+        counts: dict[str, int],
+    ) -> None:
+        self.view, self._slots, self._counts = view, slots, counts
+        self._closure, self._budget = closure, options["max_eval"] or math.inf
+        self.sign = -1.0 if options.get("maximize") else 1.0
+        self.edits = Edits(view)
         self.calls = 0
         self.precision = UserPrecision(view.device)
         self.scales: list[float] = []
-        self.epsilon = torch.finfo(view.dtype).eps
+        self.epsilon = view.limits.eps
         self._accelerator: Any = None if view.device.type == "cpu" else torch.get_device_module(view.device)
         self._cpu_random = torch.get_rng_state()
         if self._accelerator:
@@ -76,6 +97,10 @@ class Objective:
             self.scales = [math.sqrt(rate / lr) for rate in rates]
         return lr
 
+    @property
+    def calls_left(self) -> float:
+        return self._budget - self.calls
+
     def check_budget(self) -> None:
         if self.calls >= self._budget:
             raise BudgetSpent
@@ -87,17 +112,24 @@ class Objective:
             torch.set_rng_state(self._cpu_random)
             if self._accelerator:
                 self._accelerator.set_rng_state(self._device_random, self.view.device)
-        for param in self.view.params:
-            param.grad = None
+        self.calls += 1
+        result = self._slots.call(self._run_closure)
+        self._counts["func_evals"] += 1
+        return result
+
+    def as_the_user(self, action: Callable[[], Any]) -> Any:
+        """Run the user's code with autograd on, and at the user's precision."""
         # If step() runs inside an autocast block, its cached casts are those of the previous trial.
         torch.clear_autocast_cache()
-        self.calls += 1
         self.precision.restore()
         try:
             with torch.enable_grad():
-                return self._closure()
+                return action()
         finally:
             self.precision.suspend()
+
+    def _run_closure(self) -> Any:
+        return self.as_the_user(self._closure)
 
     def measure(self, value: Tensor, gradient: Buffer, *extras: Tensor) -> tuple[float, float, list[float]]:
         """Return the loss, the gradient's norm and the totals of `extras`, for one host synchronisation."""
@@ -106,9 +138,12 @@ class Objective:
             self.epsilon = max(self.epsilon, torch.finfo(value.dtype).eps)
         values = torch.stack([value, torch.dot(gradient.vector, gradient.vector), *extras])
         mean, square, *totals = view.ranks.agree(values).tolist()
-        mean /= view.ranks.shards
+        mean *= self.sign / view.ranks.shards
         return mean, view.norm(gradient.vector, square) if math.isfinite(mean) else math.nan, totals
 
     def read_gradient(self, out: Buffer) -> None:
         self.view.read_gradients(out)
         self.view.scale(out.vector, self.scales)
+        if self.sign < 0:
+            out.vector.neg_()
+        self.edits.mask_gradient(out.vector)

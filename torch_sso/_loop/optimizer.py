@@ -2,9 +2,10 @@
 
 import copy
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor
@@ -13,15 +14,17 @@ from torch_sso import _checks
 from torch_sso._checkpoint.format import Layout, StateDict, refuse
 from torch_sso._checkpoint.optimizer import Checkpointed
 from torch_sso._checkpoint.snapshot import rebind
-from torch_sso._loop.descent import Descent
+from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.flat import FlatView, learning_rate, trainable
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso.line_search import Armijo, Brent, FixedStep, Goldstein, LineSearch, StrongWolfe
-from torch_sso.report import StepReport
+from torch_sso.report import StepReport, StopReason
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+Minibatch = bool | Literal["on_change"] | None
+Callback = Callable[[StepReport], Any]
 SearchOption = str | LineSearch | None
 
 _KEY = "torch_sso"
@@ -41,6 +44,8 @@ class LoopOptions(TypedDict, total=False):
     tolerance_grad: float | None
     tolerance_change: float | None
     process_group: Any
+    minibatch: Minibatch
+    callback: Callback | None
 
 
 class DescentOptimizer(Checkpointed):
@@ -48,7 +53,7 @@ class DescentOptimizer(Checkpointed):
 
     _name: ClassVar[str]  # in errors and checkpoints, so that a user's subclass shares them
     _identity: ClassVar[tuple[str, ...]] = ()  # options on which a checkpoint must agree
-    _format_1_options: ClassVar[dict[str, Any]] = {}  # newer options, at the values that format 1 implies
+    _format_1_options: ClassVar[dict[str, Any]] = {"minibatch": "on_change"}  # newer ones, as it implies
     _supports_shards: ClassVar[bool] = True
     _always_descends: ClassVar[bool] = False  # whether line_search_fn=None still shortens a bad step
     _pickled: tuple[str, ...] = (
@@ -59,7 +64,10 @@ class DescentOptimizer(Checkpointed):
         "_totals",
         "_group",
         "_custom",
+        "_callback",
     )
+    _callback: Callback | None = None
+    _warned_of_minibatches = False
 
     def __init__(
         self,
@@ -73,26 +81,36 @@ class DescentOptimizer(Checkpointed):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         process_group: Any = None,
+        minibatch: Minibatch = None,
+        callback: Callback | None = None,
     ) -> None:
         # A callable stays out of the groups, which must load with weights_only=True.
         self._custom = line_search_fn if callable(line_search_fn) else None
-        if self._custom is None:
-            _checks.choice("line_search_fn", line_search_fn, ("strong_wolfe", *_SEARCHES))
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the report, got {callback!r}")
+        self._callback = callback
+        if minibatch != "on_change":
+            _checks.switch("minibatch", minibatch)
         _checks.number("lr", lr)
-        defaults = {
+        given = {
             "lr": lr if isinstance(lr, Tensor) else float(lr),
-            "max_iter": None if max_iter is None else _checks.count("max_iter", max_iter),
-            "max_eval": None if max_eval is None else _checks.count("max_eval", max_eval),
-            "tolerance_grad": _tolerance("tolerance_grad", tolerance_grad),
-            "tolerance_change": _tolerance("tolerance_change", tolerance_change),
-            "line_search_fn": line_search_fn if self._custom is None else "custom",
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "line_search_fn": line_search_fn,
+            "minibatch": minibatch,
             **options,
         }
+        if self._custom is not None:
+            del given["line_search_fn"]
+        defaults = {"line_search_fn": "custom", **given, **_lbfgs_options(given)}
         self.report: StepReport | None = None
         self._totals = {"n_iter": 0, "func_evals": 0}
         self._group = GroupHandle(process_group)
         self._descent: Descent | None = None
-        super().__init__(params, defaults)
+        # Not super(): LQNSSO is an LBFGS too, whose constructor takes other arguments.
+        torch.optim.Optimizer.__init__(self, params, defaults)
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         raise NotImplementedError
@@ -111,6 +129,12 @@ class DescentOptimizer(Checkpointed):
         """Add parameters, with their own `lr` if wanted. The history starts afresh."""
         if isinstance(param_group, dict):
             _checks.number("lr", param_group.get("lr", self.defaults["lr"]))
+            if not self.param_groups:  # as in torch, the first group's options are the optimizer's
+                own = {name: param_group[name] for name in param_group.keys() & self.defaults.keys()}
+                if self._custom is not None:
+                    own.pop("line_search_fn", None)
+                param_group.update(checked := _lbfgs_options(own))
+                self.defaults.update(checked)
             shared = self.param_groups[0] if self.param_groups else self.defaults
             for name in sorted(param_group.keys() & self.defaults.keys() - {"lr"}):
                 if param_group[name] != shared.get(name):
@@ -118,20 +142,24 @@ class DescentOptimizer(Checkpointed):
                         f"{name} cannot be set for one group: all groups share one search, and only lr "
                         f"may differ. Pass {name} to {self._name} itself."
                     )
-            if param_group.get("weight_decay") or param_group.get("maximize"):
-                raise ValueError(
-                    f"{self._name} has no weight_decay or maximize option. Put the penalty or the sign "
-                    "into the loss, where the line search can see it."
-                )
+            for name in ("weight_decay", "maximize"):
+                if param_group.get(name) and name not in self.defaults:
+                    raise ValueError(
+                        f"{self._name} has no {name} option. Put the penalty or the sign into the loss, "
+                        "where the line search can see it."
+                    )
         super().add_param_group(param_group)
 
-    @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Improve the parameters and return the closure's first loss. `report` tells the rest.
 
         Args:
             closure: computes the loss, calls `backward()` and returns the loss.
         """
+        return self._step(closure)
+
+    @torch.no_grad()
+    def _step(self, closure: Closure | None) -> Any:
         options = self.param_groups[0]
         rates = [_checks.number("lr", learning_rate(group)) for group in self.param_groups]
         if closure is None and any(rates):
@@ -145,17 +173,28 @@ class DescentOptimizer(Checkpointed):
                 f"The closure must be a function, got {type(closure).__name__}. Pass it without calling it."
             )
         descent = self._descent = rebind(self._descent, trainable(self.param_groups), self._build)
+        counts = self._counts()
         if closure is None:
-            # torch.distributed.checkpoint calls step with no closure and lr = 0, to create the state.
-            self._publish_totals()
-            return None
+            return None  # torch.distributed.checkpoint steps with no closure and lr = 0, to create the state
         if not descent.view.ranks.has_mesh:
             self._group.warn_if_missing(self._name)
         search = self._custom if self._custom is not None else self._named_search(options)
+        observer = Observer(counts, None if self._callback is None else partial(self._call_back, descent))
         try:
-            return descent.step(closure, self.param_groups, search)
+            result = descent.step(closure, self.param_groups, search, observer)
         finally:
-            self._record(descent)
+            if descent.reason is not None:
+                self.report = self._report(descent, descent.reason)
+            self._totals["n_iter"] += descent.iterations
+            self._totals["func_evals"] += descent.calls
+        if descent.entry.changes.minibatch and not self._warned_of_minibatches:
+            self._warned_of_minibatches = True
+            warnings.warn(
+                f"{self._name} takes the changing loss for minibatches, and now makes one cautious iteration "
+                "per step. Pass minibatch=True to confirm that, or minibatch=False to iterate on each loss.",
+                stacklevel=2,
+            )
+        return result
 
     def _build(self, params: list[Tensor], options: dict[str, Any] | None = None) -> Descent:
         view = FlatView(params, self._group)
@@ -163,26 +202,40 @@ class DescentOptimizer(Checkpointed):
             raise ValueError(f"{self._name} does not support sharded parameters. LQNSSO and ProjectiveGD do.")
         return Descent(view, self._make_rule(view, options or self.param_groups[0]))
 
-    def _record(self, descent: Descent) -> None:
-        self._totals["n_iter"] += descent.iterations
-        self._totals["func_evals"] += descent.calls
-        self._publish_totals()
-        if descent.reason is not None:
-            entry = descent.entry
-            self.report = StepReport(
-                reason=descent.reason,
-                loss=math.nan if entry.loss is None else entry.loss,
-                gradient_norm=entry.gradient_norm,
-                iterations=descent.iterations,
-                evaluations=descent.calls,
-                total_iterations=self._totals["n_iter"],
-                total_evaluations=self._totals["func_evals"],
-                objective_changed=entry.changed,
-            )
+    def _report(self, descent: Descent, reason: StopReason) -> StepReport:
+        """Of a step that is not yet in the totals."""
+        entry, sign = descent.entry, -1 if self.param_groups[0].get("maximize") else 1
+        return StepReport(
+            reason=reason,
+            loss=math.nan if entry.loss is None else sign * entry.loss,
+            gradient_norm=entry.gradient_norm,
+            iterations=descent.iterations,
+            evaluations=descent.calls,
+            total_iterations=self._totals["n_iter"] + descent.iterations,
+            total_evaluations=self._totals["func_evals"] + descent.calls,
+            objective_changed=entry.changed,
+        )
 
-    def _publish_totals(self) -> None:
-        # Scripts written for torch.optim.LBFGS read these two counts from the first parameter's state.
-        self.state[self.param_groups[0]["params"][0]] = dict(self._totals)
+    def _call_back(self, descent: Descent) -> bool:
+        assert self._callback is not None
+        self.report = self._report(descent, StopReason.RUNNING)
+        try:
+            stop = bool(self._callback(self.report))
+        except StopIteration:
+            stop = True
+        view = descent.view  # ranks that stopped apart would hang
+        return (
+            bool(view.ranks.agree(torch.tensor(float(stop), dtype=view.dtype, device=view.device)))
+            if view.ranks.size > 1
+            else stop
+        )
+
+    def _counts(self) -> dict[str, int]:
+        """Scripts written for torch.optim.LBFGS read these two from the first parameter's state."""
+        counts = self.state[self.param_groups[0]["params"][0]]
+        for name in self._totals:
+            counts.setdefault(name, 0)
+        return counts
 
     def _layout(self) -> Layout:
         options = self.param_groups[0]
@@ -194,8 +247,9 @@ class DescentOptimizer(Checkpointed):
             groups.append({**group, "params": list(range(start, start + len(group["params"])))})
             start += len(group["params"])
         descent = self._descent
-        plain = {"state": {0: dict(self._totals)} if descent else {}, "param_groups": groups}
-        return self._layout().write(plain, self.param_groups, {"totals": dict(self._totals)}, descent)
+        plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
+        extras = {"totals": dict(self._totals), "counts": plain["state"].get(0)}
+        return self._layout().write(plain, self.param_groups, extras, descent)
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:
         layout = self._layout()
@@ -213,7 +267,7 @@ class DescentOptimizer(Checkpointed):
         self._descent, self._totals, self.report = descent, dict(body["totals"]), None
         self.state.clear()
         if descent:
-            self._publish_totals()
+            self._counts().update(body.get("counts") or self._totals)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._write_pickle(self._descent)
@@ -224,5 +278,19 @@ class DescentOptimizer(Checkpointed):
         self._descent = self._read_pickle(state, self._build)
 
 
-def _tolerance(name: str, value: float | None) -> float | None:
-    return None if value is None else _checks.number(name, value)
+def _lbfgs_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of `given` that torch's LBFGS has too, checked and as plain numbers."""
+    checked: dict[str, Any] = {}
+    for name, value in given.items():
+        if name in ("max_iter", "max_eval"):
+            checked[name] = None if value is None else _checks.count(name, value)
+        elif name in ("tolerance_grad", "tolerance_change"):
+            checked[name] = None if value is None else _checks.real(name, value)
+        elif name == "history_size":
+            checked[name] = _checks.count(name, value)
+        elif name == "maximize":
+            checked[name] = bool(value)
+        elif name == "line_search_fn":
+            _checks.choice(name, value, ("strong_wolfe", *_SEARCHES))
+            checked[name] = value
+    return checked

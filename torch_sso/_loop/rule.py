@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_sso._loop.objective import Objective, Point
@@ -117,7 +116,7 @@ class Rule:
 
     def is_downhill(self, direction: Direction, point: Point) -> bool:
         """Whether the slope is negative beyond rounding. Ill-conditioning makes good cosines tiny."""
-        return direction.slope < -torch.finfo(self.view.dtype).eps * direction.length * point.gradient_norm
+        return direction.slope < -self.view.limits.eps * direction.length * point.gradient_norm
 
     def first_length(self, point: Point, setting: Setting) -> float:
         """How far to try when no curvature is known. It does not depend on the scale of the loss."""

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import torch
 
+from torch_sso._loop.line import ClosureLine
 from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Direction, Move, Rule, Setting
-from torch_sso._loop.walker import ClosureLine, Walker
+from torch_sso._loop.walker import Walker
 from torch_sso.report import StopReason
 
 _PATIENCE = 10  # iterations with neither a lower loss nor a smaller gradient
+_FUTILE_MOVES = 2
 _RETREATS = 6
 _COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
 _FLOAT32_EPSILON = torch.finfo(torch.float32).eps
@@ -24,6 +26,7 @@ class Progress:
     lowest_loss: float = math.inf
     lowest_gradient_norm: float = math.inf
     idle_iterations: int = 0
+    futile_moves: int = 0  # in a row, that changed neither the point nor the loss by more than rounding
 
     def restart(self, point: Point) -> None:
         self.lowest_loss, self.lowest_gradient_norm = point.loss, point.gradient_norm
@@ -46,7 +49,10 @@ class Stopping:
     ) -> None:
         self._walker, self._view, self._rule = walker, walker.view, rule
         self._setting, self._progress, self._entry = setting, progress, entry
-        self._tolerance_grad = setting.options["tolerance_grad"]
+        # A negative tolerance is torch's way to say "never", and so is 0 here.
+        tolerance = setting.options["tolerance_grad"]
+        self._tolerance_grad = None if tolerance is None else max(tolerance, 0.0)
+        self._tolerance_change = max(setting.options["tolerance_change"] or 0.0, 0.0)
 
     def on_entry(self) -> StopReason | None:
         if not self._setting.lr:
@@ -68,6 +74,10 @@ class Stopping:
             return StopReason.TOLERANCE_GRAD
         if self._is_small(move):
             return StopReason.TOLERANCE_CHANGE
+        progress = self._progress
+        progress.futile_moves = progress.futile_moves + 1 if self._is_futile(move) else 0
+        if progress.futile_moves == _FUTILE_MOVES and self._has_ended(move.new):
+            return StopReason.PRECISION
         idle = self._progress.count_idle(move.new) if self._rule.descends else 0
         if idle == _PATIENCE:
             self._rule.reset()  # the model may be at fault rather than rounding
@@ -79,9 +89,17 @@ class Stopping:
             return self._dead_end(move.new, StopReason.STALLED)
         return None
 
+    def after_first_failure(self, line: ClosureLine, point: Point) -> StopReason | None:
+        """The rule gets another try, from nothing, unless it had already come down to rounding errors."""
+        futile = line.first_step * line.direction.length <= 4 * self._walker.resolution
+        if futile and self._has_ended(point):
+            return StopReason.PRECISION
+        self._rule.reset()
+        return None
+
     def after_failure(self, line: ClosureLine, point: Point) -> StopReason:
         """The reason why a search failed even though the rule had been reset."""
-        if line.met_non_finite and line.first_finite is None:
+        if line.met_non_finite and not line.met_finite:
             return StopReason.NON_FINITE
         reason = self._dead_end(point, StopReason.LINE_SEARCH_FAILED)
         if line.met_non_finite or line.best.step:
@@ -95,6 +113,18 @@ class Stopping:
             self._progress.dead_end = reason.value
         return reason
 
+    def _is_futile(self, move: Move) -> bool:
+        epsilon = self._setting.objective.epsilon
+        return (
+            move.step * move.direction.length <= self._walker.resolution
+            and abs(move.new.loss - move.old.loss) <= 2 * epsilon * abs(move.old.loss)
+            and self._rule.descends
+            and epsilon <= _FLOAT32_EPSILON
+        )
+
+    def _has_ended(self, point: Point) -> bool:
+        return self._dead_end(point, StopReason.STALLED) is StopReason.PRECISION
+
     def _is_stationary(self, point: Point) -> bool:
         if not self._tolerance_grad or self._rule.constrained:
             return not point.gradient_norm
@@ -102,7 +132,7 @@ class Stopping:
 
     def _has_vanished(self, move: Move) -> bool:
         """With no tolerance given: whether the gradient has shrunk to a rounding error of what it was."""
-        epsilon = torch.finfo(self._view.dtype).eps
+        epsilon = self._view.limits.eps
         return (
             self._tolerance_grad is None
             and move.new.gradient_norm <= epsilon * self._entry.gradient_norm
@@ -113,7 +143,7 @@ class Stopping:
 
     def _is_small(self, move: Move) -> bool:
         old, new, direction, step = move
-        change = self._setting.options["tolerance_change"]
+        change = self._tolerance_change
         if not change or new is old:
             return False
         return abs(new.loss - old.loss) < change or self._view.is_within(
@@ -138,10 +168,12 @@ class Stopping:
         walker.come_back()
         if probe is None:
             return False
+        if probe.step < step and probe.slope <= direction.slope:
+            return False  # still falling, towards a wall
         to_minimum = probe.step
         if probe.slope > direction.slope:
             to_minimum *= direction.slope / (direction.slope - probe.slope)
-        tiny = torch.finfo(view.dtype).tiny
+        tiny = view.limits.tiny
         x_resolution = min(4 * view.epsilon, _COARSEST) * x_norm + math.sqrt(tiny)
         loss_resolution = min(64 * line.epsilon, _COARSEST) * abs(point.loss) + tiny
         to_minimum = min(to_minimum, direction.max_step)

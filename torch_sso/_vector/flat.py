@@ -54,6 +54,7 @@ class FlatView:
         dtypes = {tensor.dtype for tensor in tensors}
         self.device = tensors[0].device
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.limits = torch.finfo(self.dtype)
         self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.largest = min(torch.finfo(dtype).max for dtype in dtypes)
         self.rounds = dtypes != {self.dtype}
@@ -141,7 +142,7 @@ class FlatView:
         """The Euclidean norm, also where its `square`, if that is known, overflows or underflows."""
         if square is None:
             (square,) = self.dots((vector, vector))
-        info = torch.finfo(self.dtype)
+        info = self.limits
         if math.isnan(square) or info.tiny / info.eps < square < math.inf:
             return math.sqrt(square)
         unit = info.max**0.75 if square == math.inf else info.tiny**0.75

@@ -15,6 +15,12 @@ def matrix_shape(param: Tensor) -> tuple[int, int]:
     return param.shape[0] if param.dim() else 1, math.prod(param.shape[1:]) * (1 + param.is_complex())
 
 
+def looks_like_a_network(view: FlatView) -> bool:
+    """Whether there are several matrices, and they hold most of the entries."""
+    sizes = [math.prod(matrix_shape(param)) for param in view.params if param.dim() > 1]
+    return len(sizes) > 1 and 2 * sum(sizes) > view.dimension
+
+
 def local_rows(param: Any) -> slice | None:
     """The rows that this rank holds, or None if the parameter is sharded in any way but once by rows."""
     rows = matrix_shape(param)[0]

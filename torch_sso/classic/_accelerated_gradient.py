@@ -21,7 +21,7 @@ class AcceleratedGradient(DescentOptimizer):
     Args:
         params: tensors, or groups of them.
         lr: at most 1 / L, where L is the largest curvature.
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
     Reference:
         Frangioni, "Deflected gradient methods" (lecture notes, 2018), Algorithm 1.1.

@@ -21,7 +21,7 @@ class ConjugateGradient(DescentOptimizer):
         variant: "polak_ribiere" or "fletcher_reeves" chooses β. "beale_powell" adds a third term that
             keeps conjugacy across restarts, and restarts by Powell's tests (0.2, 0.8, 1.2).
         line_search_fn: as in `LQNSSO`. "strong_wolfe" uses c2 = 0.1.
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
     Reference:
         Senov, "Methods of optimization and parameter estimation in multidimensional problems with

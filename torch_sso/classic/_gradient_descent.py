@@ -23,7 +23,7 @@ class GradientDescent(DescentOptimizer):
         step_rule: "constant" (η = lr), "diminishing" (η = lr / √(k + 1)), "exact" (Brent's search) or
             "goldstein" (the Goldstein-Armijo conditions). None means "constant" if `lr` is given, and
             otherwise "goldstein".
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
     """
 
     _name = "GradientDescent"

@@ -19,7 +19,7 @@ class HeavyBall(DescentOptimizer):
         params: tensors, or groups of them.
         lr: the factor on the gradient.
         momentum: the factor on the last move, in [0, 1).
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
     Reference:
         Frangioni, "Deflected gradient methods" (lecture notes, 2018), section 1.1.1.

@@ -21,7 +21,7 @@ class Subgradient(DescentOptimizer):
     Args:
         params: tensors, or groups of them.
         lr: the length of the first move. The distance to the solution is a good choice.
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
     Reference:
         Frangioni, "Deflected gradient methods" (lecture notes, 2018), section 1.3.

@@ -17,11 +17,20 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         raise ValueError(f"{name} must be numbers in rows of equal length: {error}") from error
     if tensor.is_complex():
         raise ValueError(f"{name} must be real, got {tensor.dtype}")
-    tensor = tensor.to(device=device, dtype=torch.float64)
+    tensor = tensor.to(device or _with_float64(tensor.device)).double()
     if not tensor.isfinite().all():
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         raise ValueError(f"{name} must be finite, but the entry at {where} is {tensor[where].item()}")
     return tensor
+
+
+def _with_float64(device: torch.device) -> torch.device:
+    """`device`, or the CPU if it has no float64, as Apple's GPUs have not."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.device("cpu")
+    return device
 
 
 def read_observations(inputs: Any, outputs: Any) -> tuple[Tensor, Tensor]:

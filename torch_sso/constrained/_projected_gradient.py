@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
@@ -22,7 +21,7 @@ class ProjectedGradient(DescentOptimizer):
             tensor. It is given a single parameter in its own shape, and several as one flat vector.
         lr: a fixed α. None takes α from the curvature last met (Barzilai and Borwein), and backtracks
             towards x until the loss falls.
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
             `tolerance_grad` applies to the projected gradient.
     """
 
@@ -70,7 +69,7 @@ class _ProjectedRule(ConstrainedRule):
             # From much further out, rounding would hide where the point came from.
             rate = min(rate, 1e4 * max(setting.x_norm, 1.0) / point.gradient_norm)
         # A shorter reach would round to no move at all, which would pass for a stationary point.
-        reach = max(rate, 64 * torch.finfo(self.view.dtype).eps * setting.x_norm / point.gradient_norm)
+        reach = max(rate, 64 * self.view.limits.eps * setting.x_norm / point.gradient_norm)
         target = point.x - reach * point.gradient
         self.project(target)
         direction = self.along(target.sub_(point.x).div_(reach), point)

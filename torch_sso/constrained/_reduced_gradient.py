@@ -24,7 +24,7 @@ class ReducedGradient(DescentOptimizer):
         params: tensors, or groups of them with the same `lr`. Together they form the point on the simplex.
         lr: a factor on the first trial of each search.
         line_search_fn: as in `LQNSSO`.
-        **loop: `max_iter`, `max_eval`, the tolerances and `process_group`, as in `LQNSSO`.
+        **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
             `tolerance_grad` applies to the reduced gradient.
 
     Reference:

@@ -10,6 +10,7 @@ from torch_sso import _checks
 
 
 def _constant(name: str, value: Any, finite: bool = True) -> Tensor:
+    value = value.cpu() if isinstance(value, Tensor) else value  # its own device may have no float64
     tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
     if tensor.isnan().any() or (finite and tensor.isinf().any()):
         raise ValueError(f"{name} must {'be finite' if finite else 'not contain NaN'}")

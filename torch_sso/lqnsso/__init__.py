@@ -1,23 +1,25 @@
 """LQNSSO: limited-memory quasi-Newton sequential subspace optimization."""
 
+import inspect
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._loop.optimizer import DescentOptimizer, Params, SearchOption
+from torch_sso._loop.objective import Closure
+from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.flat import FlatView
-from torch_sso._vector.matrix_view import local_rows
+from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso.lqnsso._adaptive import AdaptiveRule
-from torch_sso.lqnsso._metric import suits
 from torch_sso.lqnsso._metric_rule import MetricRule
 from torch_sso.lqnsso._published import PublishedRule
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 
 
-class LQNSSO(DescentOptimizer):
+class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     """A quasi-Newton optimizer that takes the place of `torch.optim.LBFGS`.
 
     It keeps an orthonormal basis `D` of past gradients and an inverse Hessian `H` inside their span,
@@ -26,19 +28,24 @@ class LQNSSO(DescentOptimizer):
     Args:
         params: tensors, or groups of them. Groups may differ in `lr` only.
         lr: the first trial step of each line search. 0 holds a group still.
-        max_iter: iterations per step. None means up to 20 while the objective stays the same, and one
-            once it changes between steps, as it does on minibatches.
+        max_iter: iterations per step. None means up to 20, and one on minibatches.
         max_eval: a hard limit on closure calls per step. None sets no limit.
         tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
+            A negative one is never met.
         tolerance_change: stop when the loss or the parameters change by less. None as above.
         history_size: how many vectors to keep. The published variant keeps twice as many, and does
             best with 2 to 5.
         line_search_fn: "strong_wolfe", "armijo", "brent", "goldstein", or a callable as described in
             `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.
+        maximize: raise the closure's value instead of lowering it.
         variant: "published" is Algorithm 4 of the thesis. "adaptive" refines it so that an iteration
             nearly always costs one closure call.
         metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
             work in their coordinates. None means yes for networks, judged by the parameters' shapes.
+        minibatch: whether each step has another batch, and so makes one cautious iteration. None finds out
+            within a few steps, and warns if so. "on_change" takes every change of the loss for a new batch.
+        callback: called with the report so far after each iteration. It ends the step by returning True or
+            raising StopIteration.
         process_group: under DDP, the ranks over which to average the loss.
 
     Example:
@@ -63,7 +70,7 @@ class LQNSSO(DescentOptimizer):
     _name = "LQNSSO"
     _always_descends = True
     _identity = ("variant",)
-    _format_1_options = {"metric": False}
+    _format_1_options = {**DescentOptimizer._format_1_options, "metric": False, "maximize": False}
 
     def __init__(
         self,
@@ -76,8 +83,11 @@ class LQNSSO(DescentOptimizer):
         history_size: int = 100,
         line_search_fn: SearchOption = "strong_wolfe",
         *,
+        maximize: bool = False,
         variant: Literal["adaptive", "published"] = "adaptive",
         metric: bool | None = None,
+        minibatch: Minibatch = None,
+        callback: Callback | None = None,
         process_group: Any = None,
     ) -> None:
         _checks.choice("variant", variant, ("adaptive", "published"))
@@ -89,7 +99,8 @@ class LQNSSO(DescentOptimizer):
             lr,
             line_search_fn,
             {
-                "history_size": _checks.count("history_size", history_size),
+                "history_size": history_size,
+                "maximize": maximize,
                 "variant": variant,
                 "metric": metric,
             },
@@ -98,7 +109,20 @@ class LQNSSO(DescentOptimizer):
             tolerance_grad=tolerance_grad,
             tolerance_change=tolerance_change,
             process_group=process_group,
+            minibatch=minibatch,
+            callback=callback,
         )
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Improve the parameters and return the closure's first loss. `report` tells the rest.
+
+        Args:
+            closure: computes the loss, calls `backward()` and returns the loss.
+        """
+        return self._step(closure)
+
+    # Libraries pass a closure if the signature requires one. The default is there for a clear error.
+    step.__signature__ = inspect.signature(lambda self, closure: None)  # type: ignore[attr-defined]
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         size, metric = options["history_size"], options["metric"]
@@ -108,8 +132,9 @@ class LQNSSO(DescentOptimizer):
         if metric and not possible:
             raise ValueError("metric=True needs parameters that are whole, or sharded by rows as in FSDP2.")
         if metric is None:
-            # A basis that can hold every direction leaves a metric nothing to add.
-            metric = possible and _METRIC_HISTORY <= size < view.dimension and suits(view)
+            # Diagonal factors alone cost calls, and so does a lone matrix with the usual L2 penalty. A basis
+            # that can hold every direction leaves a metric nothing to add.
+            metric = possible and _METRIC_HISTORY <= size < view.dimension and looks_like_a_network(view)
         return MetricRule(view, size) if metric else AdaptiveRule(view, size)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:

@@ -14,6 +14,7 @@ from torch_sso.lqnsso._basis import Basis
 from torch_sso.lqnsso._curvature import InverseHessian, conjugated, damped, end_curvature
 
 _MINIBATCH_STEP = 0.25
+_GROWTH = 10  # the most that a first trial may be, over the longest move so far
 _TIMID = 1.2  # predicted over observed curvature
 _TIMID_STREAK = 4
 
@@ -32,6 +33,7 @@ class AdaptiveRule(Rule):
         "last_pair",
         "calibrated",
         "timid_streak",
+        "longest_move",
         "steps",
     )
 
@@ -52,13 +54,18 @@ class AdaptiveRule(Rule):
         self.last_pair: list[Array] = []
         self.calibrated = False
         self.timid_streak = 0
+        self.longest_move = 0.0
 
     @np.errstate(all="ignore")
     def begin(self, point: Point, setting: Setting) -> None:
         self.steps += 1
         if setting.changed:
             self.last_pair = []
-        if setting.arrival is Arrival.NEW_BATCH and self.steps == 2:
+        if (
+            setting.arrival is Arrival.NEW_BATCH
+            and self.steps == 2
+            and setting.options["minibatch"] == "on_change"
+        ):
             self.reset()  # the first step fitted the model to a single batch
         if setting.arrival is not Arrival.RESUMED:
             self._compress_if_full()
@@ -71,18 +78,19 @@ class AdaptiveRule(Rule):
         if not len(self.basis):
             self._take_gradient(point)
             self.model.unexplored_scale = self.first_length(point, setting) / point.gradient_norm
-        self._heading = heading = -self.model.times(self.gradient)
-        direction = Direction(
-            self.basis.combine(heading), float(heading @ self.gradient), math.sqrt(heading @ heading)
-        )
+        self._heading = -self.model.times(self.gradient)
+        direction = self._direction(self._heading)
         if setting.arrival is Arrival.NEW_BATCH:
             direction.step, direction.search = _MINIBATCH_STEP, Armijo()
+        if self.longest_move and direction.length:
+            direction.step = min(direction.step, _GROWTH * self.longest_move / direction.length / setting.lr)
         return direction
 
     @np.errstate(all="ignore")
     def observe(self, move: Move, setting: Setting) -> None:
         before, minibatch = self.gradient, setting.arrival is Arrival.NEW_BATCH
         self.last_move = move.step * self._heading
+        self.longest_move = max(self.longest_move, move.step * move.direction.length)
         self._take_gradient(move.new)
         shift, before = self.last_move, self._padded(before)
         change = self.gradient - before
@@ -114,7 +122,7 @@ class AdaptiveRule(Rule):
         return {**super().state(), "basis": self.basis.state(), "model": model}
 
     def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
+        super().load({"longest_move": math.inf, **state})  # format 1 has no limit on trials
         self.basis.load(state["basis"])
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
 
@@ -140,6 +148,12 @@ class AdaptiveRule(Rule):
             self.gradient = np.zeros(len(self.basis))
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
+
+    def _direction(self, heading: Array) -> Direction:
+        """The direction with these coordinates."""
+        return Direction(
+            self.basis.combine(heading), float(heading @ self.gradient), math.sqrt(heading @ heading)
+        )
 
     def _coordinates(self, point: Point) -> Array:
         """Extend the basis by the gradient, and return its coordinates."""

@@ -24,7 +24,7 @@ _BATCH_ENTRIES = 2**20
 class Basis:
     """The orthonormal rows `D = factor @ rows`, which are never formed.
 
-    `rows` are the vectors as they arrived, and `factor` is a small triangular float64 matrix that
+    `rows` are the vectors as they arrived, and `factor` is a small float64 matrix that
     does the Gram-Schmidt process on their inner products. Only a vector that lies too nearly in the
     span for that is orthogonalised explicitly, for two more passes. Rows live in chunks that are added
     as they are needed, so growth never copies.
@@ -115,7 +115,11 @@ class Basis:
         kept = values > _NEGLIGIBLE[self._output.dtype]
         roots, vectors = values[kept].sqrt(), vectors[:, kept]
         coordinates = lengths[:, None] * vectors * roots
-        root = self._orthonormalise(self._mix((vectors / roots).T / lengths, measure=True))
+        whitening = (vectors / roots).T / lengths
+        if values[0] * _MAX_MAGNIFICATION[self._output.dtype] ** 2 > 1:
+            self._factor = whitening.contiguous().numpy()
+            return coordinates.numpy()
+        root = self._orthonormalise(self._mix(whitening, measure=True))
         return (coordinates @ root).numpy()
 
     def state(self) -> dict[str, Any]:

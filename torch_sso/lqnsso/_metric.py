@@ -12,7 +12,6 @@ from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, matrix_shape
 from torch_sso.lqnsso._factor import Blocks, block_size, correction, cut, inverted
 
-_BLOCK = 64
 _LONG_SIDE = 512  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16
 
@@ -28,26 +27,15 @@ class Change:
     gradients: Sides
 
 
-def suits(view: FlatView) -> bool:
-    """Whether the parameters look like a network's: several matrices, which hold most of the entries.
-
-    Diagonal factors alone cost calls. So does a lone matrix with the usual L2 penalty, where one scale is
-    already exact for most directions.
-    """
-    sizes = [
-        rows * columns for param in view.params if param.dim() > 1 for rows, columns in [matrix_shape(param)]
-    ]
-    return len(sizes) > 1 and 2 * sum(sizes) > view.dimension
-
-
 class Metric:
     """A left and a right factor for each parameter. `factors` has them as float64 blocks on the host.
 
     They are the same on every rank: a sharded side is diagonal, and each rank uses its part of it.
     """
 
-    def __init__(self, view: FlatView) -> None:
-        self._view, self._like = view, view.zeros()[:0].clone()
+    def __init__(self, view: FlatView, largest_block: int) -> None:
+        self._view, self._largest_block = view, largest_block
+        self._like = torch.zeros(0, dtype=view.dtype, device=view.device)
         kinds = defaultdict(list)
         for index, param in enumerate(view.params):
             kinds[matrix_shape(param), param.dim() > 1].append(index)
@@ -60,7 +48,8 @@ class Metric:
 
     def move(self, coordinates: Tensor) -> Tensor:
         """Turn a move in these coordinates into the parameters' move, in place."""
-        return self.apply(self._forward, coordinates[None], coordinates[None])[0]
+        rows = coordinates[None]
+        return self.apply(self._forward, rows, rows)[0]
 
     def gradient(self, gradient: Tensor) -> Tensor:
         """A gradient in these coordinates, as a new vector."""
@@ -68,7 +57,8 @@ class Metric:
 
     def apply(self, sides: Sides, rows: Tensor, out: Tensor) -> Tensor:
         """Multiply each parameter's part X of each row to `left X rightᵀ`. `out` may be `rows`."""
-        sources, targets = self._view.parts(rows), self._view.parts(out)
+        sources = self._view.parts(rows)
+        targets = sources if out is rows else self._view.parts(out)
         for stack, (left, right) in zip(self._stacks, sides):
             matrices = stack.gather(sources)
             matrices = left.times(matrices) if left else matrices
@@ -104,7 +94,7 @@ class Metric:
         length, other = stack.shape[side], stack.shape[1 - side]
         sharded = side == 0 and self._view.ranks.shards > 1
         diagonal = not stack.is_matrix or sharded or (length > _LONG_SIDE and other < _WIDE_ENOUGH)
-        size = 1 if diagonal or not length else block_size(length, _BLOCK)
+        size = 1 if diagonal or not length else block_size(length, self._largest_block)
         return torch.eye(size, dtype=torch.float64, device="cpu").repeat(
             stack.count, -(-length // size), 1, 1
         )

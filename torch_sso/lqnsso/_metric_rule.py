@@ -20,6 +20,9 @@ _SHORTEST_HISTORY = 8
 _EARLY_FITS = (5, 5, 10, 15, 15)  # the pairs in each of the first fits
 _PAIRS = 25  # in each later one
 _REPEATED = 5  # the pairs whose updates are made again after a fit
+_BLOCK = 64  # larger ones saved no calls
+# Above this many entries, blocks are smaller, fits carry less, and the later ones wait for a full basis.
+_DEAR = 2**15
 _LEAST_POWER = 0.4  # a fit to few pairs is noisy, so it goes only part of the way
 
 
@@ -33,10 +36,11 @@ class MetricRule(AdaptiveRule):
     saved = (*AdaptiveRule.saved, "pairs", "fits")
 
     def __init__(self, view: FlatView, history_size: int) -> None:
-        self.metric = Metric(view)
         history_size = max(history_size, _SHORTEST_HISTORY)
         self._most_pairs = min(_PAIRS, history_size // 4)
-        self._carried = min(history_size // 2, view.dimension)
+        self._is_dear = view.dimension > _DEAR
+        self.metric = Metric(view, _BLOCK // 2 if self._is_dear else _BLOCK)
+        self._carried = min(history_size // (3 if self._is_dear else 2), view.dimension)
         super().__init__(view, history_size, rows=self._carried + 2 * self._most_pairs)
         self.capacity += 1
 
@@ -50,18 +54,11 @@ class MetricRule(AdaptiveRule):
 
     def propose(self, point: Point, setting: Setting) -> Direction:
         due = _EARLY_FITS[self.fits] if self.fits < len(_EARLY_FITS) else _PAIRS
+        on_time = len(self.pairs) >= min(due, self._most_pairs) and not (self._is_dear and due == _PAIRS)
         full = len(self.basis) > self._history_size and len(self.pairs) > 1
-        if (
-            full or len(self.pairs) >= min(due, self._most_pairs)
-        ) and setting.arrival is not Arrival.NEW_BATCH:
+        if (full or on_time) and setting.arrival is not Arrival.NEW_BATCH:
             self._fit(point)
-        direction = super().propose(point, setting)
-        if self.fits:
-            self.metric.move(direction.vector)
-            if self._has_had_gradient is not None:
-                direction.vector.mul_(self._has_had_gradient)
-            direction.length = self.view.norm(direction.vector)
-        return direction
+        return super().propose(point, setting)
 
     def state(self) -> dict[str, Any]:
         mask = None if self._has_had_gradient is None else self._has_had_gradient.to(self.view.dtype)
@@ -79,6 +76,15 @@ class MetricRule(AdaptiveRule):
             )
             self.reset()
 
+    def _direction(self, heading: Array) -> Direction:
+        direction = super()._direction(heading)
+        if self.fits:
+            self.metric.move(direction.vector)
+            if self._has_had_gradient is not None:
+                direction.vector.mul_(self._has_had_gradient)
+            direction.length = self.view.norm(direction.vector)
+        return direction
+
     def _coordinates(self, point: Point) -> Array:
         if self._has_had_gradient is not None:
             self._has_had_gradient.logical_or_(point.gradient)
@@ -88,7 +94,7 @@ class MetricRule(AdaptiveRule):
 
     def _note_pair(self, shift: Array, change: Array) -> None:
         root = math.sqrt(shift @ change)
-        self.pairs.append([shift / root, change / root])
+        self.pairs = [*self.pairs, [shift / root, change / root]][-self._most_pairs :]
 
     def _compress(self) -> None:
         self.pairs = []  # they would no longer lie in the span

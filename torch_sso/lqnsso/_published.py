@@ -48,7 +48,7 @@ class PublishedRule(SearchingRule):
                 *[(shift, point.gradient) for shift, _ in self.pairs],
                 *[(change, vector) for _, change in self.pairs],
             )
-            cutoff = 100 * torch.finfo(self.view.dtype).eps
+            cutoff = 100 * self.view.limits.eps
             inverse = torch.linalg.pinv(torch.from_numpy(self.gram), rtol=cutoff, hermitian=True).numpy()
             for (_, change), weight in zip(self.pairs, inverse @ np.reshape(products, (2, -1)).sum(0)):
                 vector.sub_(change, alpha=weight)
@@ -62,10 +62,10 @@ class PublishedRule(SearchingRule):
         change = new.gradient - old.gradient
         overlap, square = self.view.dots((new.gradient, change), (change, change))
         self.beta = overlap / old.gradient_norm / old.gradient_norm
-        self.heading = direction.vector if abs(self.beta) < torch.finfo(self.view.dtype).max else None
+        self.heading = direction.vector if abs(self.beta) < self.view.limits.max else None
         super().observe(move, setting)
         length = self.view.norm(change, square)
-        if not self._max_pairs or not step / torch.finfo(self.view.dtype).max < length < math.inf:
+        if not self._max_pairs or not step / self.view.limits.max < length < math.inf:
             return
         if len(self.pairs) == self._max_pairs:
             pair, self.gram = self.pairs.pop(0), self.gram[1:, 1:]

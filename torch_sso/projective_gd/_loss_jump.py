@@ -98,7 +98,7 @@ class LossJumper(Jumper):
         self._mean.copy_(mean)
         self.has_mean = True
         reach = math.sqrt(squares.max())
-        coordinates, axes = principal_coordinates(points, 8 * torch.finfo(view.dtype).eps * reach)
+        coordinates, axes = principal_coordinates(points, 8 * view.limits.eps * reach)
         fit = fit_quadratic(coordinates, losses) if len(axes) else None
         if fit is None:
             return JumpResult(JumpOutcome.DEGENERATE)

@@ -1,0 +1,93 @@
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import Regression, flat, run
+from sklearn.datasets import load_digits
+from torch import nn
+
+from torch_sso import LQNSSO
+
+
+def iterations(optimizer, losses):
+    return [run(optimizer, loss_of) and optimizer.report.iterations for loss_of in losses]
+
+
+def digit_batches(model, size, count):
+    x, y = (torch.tensor(array) for array in load_digits(return_X_y=True))
+    for rows in torch.randint(len(x), (count, size)):
+        yield lambda rows=rows: F.cross_entropy(model(x[rows].float() / 16), y[rows])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("steps", [4, 30])
+@pytest.mark.parametrize("first, last", [(0, -3), (-4, 0)])
+def test_a_regularisation_path_is_followed_to_its_end(first, last, steps):
+    x = torch.randn(100, 15, dtype=torch.float64)
+    y, w = x.sum(1) + torch.randn(100), torch.zeros(15, dtype=torch.float64, requires_grad=True)
+    weights = torch.logspace(first, last, steps).tolist()
+    iterations(LQNSSO([w]), (lambda c=c: (x @ w - y).square().mean() + c * w @ w for c in weights))
+    torch.testing.assert_close(
+        w.detach(), torch.linalg.solve(x.T @ x / 100 + weights[-1] * torch.eye(15), x.T @ y / 100)
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_augmented_lagrangian_meets_its_constraint():
+    x, target = torch.zeros(6, dtype=torch.float64, requires_grad=True), torch.arange(6.0).double()
+    optimizer, multiplier = LQNSSO([x]), 0.0
+    for penalty in (0.01, *[1.0] * 12):
+        run(
+            optimizer,
+            lambda m=multiplier, p=penalty: (x - target).square().sum() + m * x.sum() + p * x.sum() ** 2,
+        )
+        multiplier += 2 * penalty * x.sum().item()
+    torch.testing.assert_close(x.detach(), target - 2.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_fresh_points_are_iterated_on_while_the_gain_carries_over():
+    model = nn.Sequential(
+        nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1)
+    ).double()
+    samples = 2 * torch.rand(5, 300, 1, dtype=torch.float64) - 1
+    losses = [lambda x=x: F.mse_loss(model(x), (6 * x).sin()) for x in samples]
+    assert iterations(LQNSSO(model.parameters()), losses[:4]) == [20] * 4 and losses[4]() < 1e-4
+
+
+@pytest.mark.parametrize("size", [16, 256])
+@pytest.mark.parametrize("hidden", [False, True])
+def test_minibatches_are_recognised_soon_with_one_warning(hidden, size):
+    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)) if hidden else nn.Linear(64, 10)
+    with pytest.warns(UserWarning, match="minibatch=True") as caught:
+        counts = iterations(LQNSSO(model.parameters()), digit_batches(model, size, 60))
+    assert len(caught) == 1 and counts[0] > 1 and set(counts[2 if hidden else 10 :]) == {1}
+
+
+def test_a_step_that_fitted_only_its_own_batch_is_taken_back():
+    x = torch.zeros(3, requires_grad=True)
+    optimizer, seen = LQNSSO([x]), []
+    for target in (5.0, -0.1):
+        run(optimizer, lambda target=target: seen.append(x[0].item()) or (x - target).square().sum())
+    assert max(seen[len(seen) - optimizer.report.evaluations + 1 :]) <= 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "minibatch, expected", [(True, [1, 1, 1, 1]), (False, [20, 20, 20, 20]), ("on_change", [20, 1, 1, 20])]
+)
+def test_minibatch_says_it_outright(minibatch, expected):
+    model = Regression()
+    losses = [lambda rows=rows: model(rows) for rows in (slice(16), slice(16, 32), slice(16), slice(16))]
+    assert iterations(LQNSSO(model.parameters(), minibatch=minibatch), losses) == expected
+
+
+def test_a_schedule_that_follows_minibatches_is_iterated_on_again():
+    model = Regression()
+    losses = [lambda rows=rows: model(rows) for rows in torch.randint(32, (10, 4))]
+    losses += [lambda c=c: model() + c * 1e-3 * model.net[0].weight.square().sum() for c in range(20)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        counts = iterations(LQNSSO(model.parameters()), losses)
+    assert counts[9] == 1 and counts[-1] == 20 and flat(model.parameters()).isfinite().all()

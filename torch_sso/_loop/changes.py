@@ -1,0 +1,68 @@
+"""Tells minibatches, which get one cautious iteration each, from other changes of the objective."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torch_sso._loop.rule import own
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrix_view import looks_like_a_network
+
+_SCHEDULE = 0.4  # the least mean cosine between successive jumps of the gradient; noise gives -0.5
+_MEMORY = 20  # jumps in that mean
+_CARRIED = 2 / 3  # the share of a step's gain that must hold on the next objective, to earn credit
+_MOST_CREDIT = 10
+
+
+class Changes:
+    """Evidence from two sources, either of which is reason to go on iterating.
+
+    A schedule moves the gradient the same way each time, whereas noise takes back what it gave. And while
+    a step's gain carries over to the next objective, noise does no harm. Each time that it does earns
+    `credit` for a time that a step turns out to have done harm.
+    """
+
+    saved = ("minibatch", "credit", "trend", "jumps", "last_jump")
+
+    def __init__(self, view: FlatView) -> None:
+        self._view = view
+        # Fitting a network to single batches does lasting harm. Other models get the benefit of the doubt.
+        self._first_credit = 0 if looks_like_a_network(view) else 2
+        self.forget()
+
+    def forget(self) -> None:
+        """The objective has stayed the same, so whatever changes it is not a minibatch loop."""
+        self.minibatch, self.credit, self.trend, self.jumps = False, self._first_credit, 0.0, 0
+        self.last_jump: Tensor | None = None
+
+    def needs_carry(self, jump: Tensor) -> bool:
+        """Take in the change of the gradient at one point. Return whether `weigh` has to decide."""
+        self._follow(jump)
+        if self.trend > _SCHEDULE:
+            self.minibatch, self.credit = False, max(self.credit, 1)
+        return self.trend <= _SCHEDULE and not self.minibatch
+
+    def weigh(self, carry: float) -> None:
+        """Take in the share of the last step's gain that holds on the new objective, or NaN if unknown."""
+        if carry >= _CARRIED:
+            self.credit = min(self.credit + 1, _MOST_CREDIT)
+        elif not carry >= 0:
+            self.credit -= 1
+        self.minibatch = self.credit <= 0
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.saved}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for name in self.saved:
+            setattr(self, name, own(state[name], self._view))
+
+    def _follow(self, jump: Tensor) -> None:
+        last, self.last_jump = self.last_jump, jump
+        if last is not None:
+            overlap, square, last_square = self._view.dots((jump, last), (jump, jump), (last, last))
+            lengths = math.sqrt(square) * math.sqrt(last_square)
+            if 0 < lengths < math.inf:
+                self.jumps = min(self.jumps + 1, _MEMORY)
+                self.trend += (overlap / lengths - self.trend) / self.jumps

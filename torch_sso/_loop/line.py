@@ -1,0 +1,134 @@
+"""The closure along one direction, as a line search sees it."""
+
+import math
+
+import torch
+
+from torch_sso._loop.edits import Blocked
+from torch_sso._loop.errors import is_numerical
+from torch_sso._loop.objective import Objective, Point, scalar_loss
+from torch_sso._loop.rule import Direction, Rule, Setting
+from torch_sso._loop.walker import Walker
+from torch_sso.line_search import Trial
+
+
+class ClosureLine:
+    """A `line_search.Line` that evaluates the closure. It keeps the gradients of the best and last trials."""
+
+    def __init__(
+        self, walker: Walker, rule: Rule, setting: Setting, origin: Point, direction: Direction
+    ) -> None:
+        self._walker, self._rule, self.origin, self.direction = walker, rule, origin, direction
+        self._objective: Objective = setting.objective
+        self.start = self.best = Trial(0.0, origin.loss, direction.slope)
+        self.max_step = direction.max_step
+        self.first_step = min(setting.lr * direction.step * walker.caution, self.max_step)
+        self.epsilon = self._objective.epsilon
+        self.met_finite = self.met_non_finite = False
+        self.error: BaseException | None = None  # the last numerical one that a trial raised
+        self._trials = 0
+        self._kept = {0.0: origin}
+        self._placed = math.nan
+        self._objective.edits.mask_direction(direction.vector, origin.gradient)
+        self._shift = direction.vector
+        if self._objective.scales:
+            self._shift = walker.view.scale(direction.vector.clone(), self._objective.scales)
+
+    def __call__(self, step: float) -> Trial:
+        self._objective.check_budget()
+        self._trials += 1
+        trial = self._evaluate(step) if self._place(step) else None
+        if trial is None:
+            self.met_non_finite = True
+            return Trial(step, math.inf, math.nan)
+        # A step too short to change anything is no sign that the loss can be evaluated elsewhere.
+        walker = self._walker
+        self.met_finite |= step * self.direction.length > walker.resolution
+        if trial.loss < self.best.loss:
+            self.best = trial
+        return trial
+
+    def point_at(self, trial: Trial) -> Point | None:
+        """The point of a trial, or None if it is not finite. One that was not kept costs another call."""
+        # Where the closure edits trials, only a call can say where an earlier one ended up.
+        lost = trial.step not in self._kept or (self._objective.edits.seen and trial.step != self._placed)
+        if lost and not math.isfinite(self(trial.step).loss):
+            return None
+        if trial.step != self._placed:
+            self._place(trial.step)
+            self._walker.away = True
+            self._walker.view.write(self._walker.trial)
+        return self._kept[trial.step]
+
+    def accept(self, step: float) -> None:
+        """Make the point last returned by `point_at` the current one."""
+        walker = self._walker
+        walker.x, walker.trial = walker.trial, walker.x
+        walker.away = False
+        walker.reach += abs(step) * self.direction.length
+
+    def take_unseen(self) -> bool:
+        """Accept the first trial without evaluating it, if the parameters can hold it."""
+        if placed := self._place(self.first_step):
+            self._walker.go_to(self._walker.trial.vector)
+        return placed
+
+    def _evaluate(self, step: float) -> Trial | None:
+        """The trial that has just been placed, or None if it is not finite."""
+        walker, objective, edits = self._walker, self._objective, self._objective.edits
+        self._kept = {key: point for key, point in self._kept.items() if key == self.best.step}
+        gradient = walker.spare_gradient(
+            self.origin.gradient, *[point.gradient for point in self._kept.values()]
+        )
+        walker.away = True
+        walker.view.write(walker.trial)
+        try:
+            returned = scalar_loss(objective.call(), walker.view)
+        except BaseException as error:
+            # One rank's error has left the others inside a collective, so it cannot be retried.
+            if not is_numerical(error) or walker.view.ranks.size > 1:
+                walker.tread_carefully()
+                raise
+            self.error = error
+            return None
+        # Looking for the closure's edits takes two passes, so it is done first, and on a sign of trouble.
+        looks = edits.seen or self._trials == 2 or objective.calls == 2
+        edited = [walker.read_parameters(walker.trial, gradient)] if looks else []
+        objective.read_gradient(gradient)
+        loss, norm, (slope, *changed) = objective.measure(
+            returned, gradient, torch.dot(gradient.vector, self.direction.vector), *edited
+        )
+        if not (math.isfinite(loss) and math.isfinite(norm) and math.isfinite(slope)):
+            return None
+        self._kept[step] = Point(walker.trial.vector, gradient.vector, loss, norm)
+        return Trial(step, loss, self._follow_edits(step) if any(changed) else slope)
+
+    def _follow_edits(self, step: float) -> float:
+        """Take the trial to be where the closure put it, and return the slope of the entries left alone."""
+        walker, edits, point = self._walker, self._objective.edits, self._kept[step]
+        actual = walker.view.buffer()
+        walker.read_parameters(walker.trial, actual)
+        unnoticed = not edits.seen and self._objective.calls > 2  # the origin may have been edited too
+        edits.seen = True
+        if unnoticed or edits.hold(walker.x.vector, self.origin.gradient, point.x, actual.vector):
+            raise Blocked
+        (slope,) = walker.view.dots((point.gradient, self.direction.vector * (point.x == actual.vector)))
+        point.x.copy_(actual.vector)
+        return slope
+
+    def _place(self, step: float) -> bool:
+        """Compute a trial's position, and return whether the parameters' dtypes can hold it."""
+        walker, view = self._walker, self._walker.view
+        self._placed = math.nan
+        if not abs(step) < view.limits.max:
+            return False
+        torch.add(walker.x.vector, self._shift, alpha=step, out=walker.trial.vector)
+        surely_fits = walker.reach + abs(step) * self.direction.length < view.largest / 2
+        if not surely_fits and view.overflows(walker.trial.vector, walker.x.vector):
+            return False
+        if self._rule.constrained:
+            self._rule.project(walker.trial.vector)
+            if view.anywhere(~walker.trial.vector.isfinite()):
+                return False
+        self._placed = step
+        return True
