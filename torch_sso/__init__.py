@@ -4,11 +4,11 @@ import sys
 
 from torch_sso._vector import ranks as _ranks
 from torch_sso.lqnsso import LQNSSO
-from torch_sso.projective_gd import ProjectiveGD, _jump
+from torch_sso.projective_gd import Projective, ProjectiveGD, _jump
 from torch_sso.sso import SubspaceOptimizer
 
 __version__ = "0.1.0"
-__all__ = ["LQNSSO", "ProjectiveGD", "SubspaceOptimizer"]
+__all__ = ["LQNSSO", "Projective", "ProjectiveGD", "SubspaceOptimizer"]
 
 # Optimizers that version 0.1 pickled refer to these two modules by name.
 sys.modules.update({"torch_sso._core.ranks": _ranks, "torch_sso._rules.jump": _jump})

@@ -75,12 +75,16 @@ class JumpOutcome(str, Enum):
     NO_DESCENT = "no_descent"
     NOT_CONVEX = "not_convex"
     DEGENERATE = "degenerate"
+    OUTDATED = "outdated"
     NON_FINITE = "non_finite"
 
 
 @dataclass(frozen=True)
 class JumpReport:
-    """The last window of ProjectiveGD, which ended at `step`. `length` is 0 unless it jumped."""
+    """The last window of ProjectiveGD, which ended at `step`. `length` is 0 unless it jumped.
+
+    `balanced` is the mean weight that balancing had in the window: 0 if it did nothing, and 1 at most.
+    """
 
     reason: JumpOutcome = JumpOutcome.WARMING_UP
     step: int = 0
@@ -88,6 +92,7 @@ class JumpReport:
     shortened: bool = False
     directions: int = 0
     total_jumps: int = 0
+    balanced: float = 0.0
 
     @property
     def jumped(self) -> bool:

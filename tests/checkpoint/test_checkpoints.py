@@ -169,7 +169,7 @@ def test_loading_follows_the_dtype_and_keeps_the_matrices(source, target):
     assert model().item() < before
     original = start("wrapped-adam", 14, source)
     _, optimizer = resume("wrapped-adam", save(*original), target)
-    assert np.array_equal(optimizer._jumper.curvature, original[1]._jumper.curvature)
+    assert np.array_equal(optimizer._run.history.jumper.curvature, original[1]._run.history.jumper.curvature)
 
 
 def newer(checkpoint):

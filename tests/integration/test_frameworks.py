@@ -12,9 +12,11 @@ import transformers
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 from helpers import Regression, flat, run
+from hydra.utils import instantiate
+from lightning.pytorch.cli import LightningCLI
 from torch.utils.data import DataLoader
 
-from torch_sso import LQNSSO, ProjectiveGD
+from torch_sso import LQNSSO, Projective, ProjectiveGD
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -104,7 +106,7 @@ def test_gpytorch_fits_through_failed_factorisations(seed):
     assert ends[0] < ends[1] + 0.01
 
 
-@pytest.mark.parametrize("make", [LQNSSO, wrapped_adam])
+@pytest.mark.parametrize("make", [LQNSSO, Projective])
 def test_skorch_fits_pickles_and_goes_on(make):
     model = Regression()
     x, y = model.inputs, model.inputs.sum(1, keepdim=True).sin()
@@ -142,6 +144,66 @@ def test_accelerate_accumulates_saves_and_resumes(tmp_path, fresh_accelerate):
     run(wrapped_adam(twin.parameters()), twin, 20)
     train(10)
     assert torch.equal(train(10, load=True), flat(twin.parameters()))
+
+
+def test_the_wrapper_goes_round_an_optimizer_that_accelerate_has_prepared(fresh_accelerate):
+    accelerator, model, twin = (
+        Accelerator(cpu=True, gradient_accumulation_steps=2),
+        Regression(),
+        Regression(),
+    )
+    model, prepared = accelerator.prepare(model, torch.optim.AdamW(model.parameters(), 0.01))
+    optimizer, other = ProjectiveGD(prepared, 3, 3), wrapped_adam(twin.parameters())
+    for _ in range(40):
+        with accelerator.accumulate(model):
+            accelerator.backward(model())
+            optimizer.step()
+            optimizer.zero_grad()
+    run(other, twin, 20)
+    optimizer.load_state_dict(other.state_dict())
+    other.load_state_dict(optimizer.state_dict())
+    with optimizer.averaged(), other.averaged():
+        assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
+
+
+def test_averaged_through_fabrics_proxy_is_current_and_guarded():
+    fabric, model = lightning.Fabric(accelerator="cpu"), Regression()
+    optimizer = wrapped_adam(model.parameters())
+    _, proxy = fabric.setup(model, optimizer)
+    for _ in range(2):
+        run(proxy, model, 14)
+        with proxy.averaged(), pytest.raises(RuntimeError, match="averaged"):
+            mean = flat(model.parameters())
+            proxy.state_dict()
+        with optimizer.averaged():
+            assert torch.equal(mean, flat(model.parameters()))
+        proxy.load_state_dict(proxy.state_dict())
+    assert proxy.report == optimizer.report and proxy.report.step == 27
+
+
+def test_lightning_cli_and_hydra_build_it_from_a_configuration(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["train"])
+    options = {"lr": 0.1, "inner": "SGD", "period": 7}
+    configured = {
+        "class_path": "torch_sso.Projective",
+        "init_args": {**options, "inner_options": {"momentum": 0.5}},
+    }
+
+    class Bare(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model = Regression()
+
+    trainer = {"accelerator": "cpu", "logger": False}
+    cli = LightningCLI(
+        Bare, run=False, args={"optimizer": configured, "trainer": trainer}, seed_everything_default=False
+    )
+    by_hydra = instantiate(
+        {"_target_": "torch_sso.Projective", **options, "momentum": 0.5}, Regression().parameters()
+    )
+    for optimizer in (cli.model.configure_optimizers(), by_hydra):
+        assert isinstance(optimizer.inner, torch.optim.SGD) and "period=7" in repr(optimizer)
+        assert (optimizer.defaults["lr"], optimizer.defaults["momentum"]) == (0.1, 0.5)
 
 
 def test_transformers_trainer_trains_and_resumes(tmp_path, fresh_accelerate):

@@ -70,7 +70,7 @@ def test_adaptive_jump_goes_to_the_forward_minimum_of_a_quadratic():
             continue
         rows = torch.stack(means).diff(dim=0)
         exact = rows[-3:] @ problem.matrix @ rows[-3:].T
-        np.testing.assert_allclose(optimizer._jumper.curvature, exact.numpy(), atol=1e-12)
+        np.testing.assert_allclose(optimizer._run.history.jumper.curvature, exact.numpy(), atol=1e-12)
         older = rows[:-1][-3:]
         curvature = older @ problem.matrix @ older.T
         curvature += 0.01 * torch.linalg.eigvalsh(curvature)[-1] * torch.eye(len(older))
@@ -261,7 +261,7 @@ def test_history_options_and_memory():
         optimizer = ProjectiveGD(optim.SGD(model.parameters(), 1e-3), 4, 3, **options)
         run(optimizer, model, 30)
         ends.append(flat(model.parameters()))
-    jumper = optimizer._jumper
+    jumper = optimizer._run.history.jumper
     assert len(jumper.directions) + len(jumper.buffers) == 4 + 4
     assert {vector.dtype for vector in jumper.directions} == {torch.bfloat16}
     torch.testing.assert_close(*ends, atol=1e-2, rtol=0)
@@ -336,6 +336,8 @@ def test_it_is_an_optimizer_with_the_inner_groups_and_working_hooks():
         {"period": 5, "subspace_dim": 2, "variant": "published"},
         {"variant": "other"},
         {"max_jump": -1},
+        {"balance": 1.5},
+        {"balance": True, "variant": "published"},
         {"history_dtype": torch.int32},
         {"inner": optim.SGD},
     ],

@@ -103,8 +103,10 @@ def keeps_its_shard_and_sends_little(rows, folder):
         optimizer = OPTIMIZERS[name](model.parameters())
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
             run(optimizer, lambda model=model: model(rows), 13)
-        assert 0 < max(call.args[0].numel() for call in spy.call_args_list) <= 9
-        method = optimizer._descent if name == "adaptive" else optimizer._jumper
+        assert (
+            0 < max(call.args[0].numel() for call in spy.call_args_list) <= (9 if name == "adaptive" else 25)
+        )
+        method = optimizer._descent if name == "adaptive" else optimizer._run.history.jumper
         assert method.view.length == (18, 8)[dist.get_rank()]
     mixed = [*model.parameters(), torch.zeros(1, dtype=torch.float64, requires_grad=True)]
     with pytest.raises(ValueError, match="mix plain tensors"):
@@ -169,6 +171,39 @@ def learns_a_metric(rows, folder):
     assert other.report.iterations == 4
 
 
+def balances_alike_on_every_rank(rows, folder):
+    def make(params):
+        return ProjectiveGD(torch.optim.Adam(params, 0.3), 2, 10)
+
+    for kind in ("ddp", "fsdp"):
+        model = parallel(kind)
+        optimizer = make(model.parameters())
+        run(optimizer, lambda model=model: model(rows), 40)
+        torch.testing.assert_close(gathered(model), alone(make, 40), atol=1e-6, rtol=0)
+        ends = [None, None]
+        dist.all_gather_object(ends, (optimizer.report, gathered(model).tolist()))
+        assert ends[0] == ends[1] and optimizer.report.balanced > 0
+
+
+def resumes_around_zero(rows, folder):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    def make(model):
+        return ProjectiveGD(ZeroRedundancyOptimizer(model.parameters(), torch.optim.AdamW, lr=0.01), 2, 3)
+
+    model, twin = parallel("ddp"), parallel("ddp")
+    optimizer, other = make(model), make(twin)
+    run(optimizer, lambda: model(rows), 10)
+    optimizer.consolidate_state_dict()
+    saved = [None if dist.get_rank() else optimizer.state_dict()]
+    dist.broadcast_object_list(saved)
+    twin.load_state_dict(model.state_dict())
+    other.load_state_dict(saved[0])
+    run(optimizer, lambda: model(rows), 12)
+    run(other, lambda: twin(rows), 12)
+    assert other.report.total_jumps > 2 and torch.equal(gathered(model), gathered(twin))
+
+
 def averages_shards(rows, folder):
     model, single = parallel("fsdp"), Regression(torch.float64)
     optimizer, other = (OPTIMIZERS["wrapped"](m.parameters()) for m in (model, single))
@@ -189,6 +224,8 @@ def averages_shards(rows, folder):
         keeps_its_shard_and_sends_little,
         saves_and_loads_shards,
         learns_a_metric,
+        balances_alike_on_every_rank,
+        resumes_around_zero,
         averages_shards,
     ],
 )

@@ -26,6 +26,34 @@ def refuse(cause: str) -> NoReturn:
     raise ValueError(f"Cannot load this checkpoint: {cause}. The optimizer is unchanged.")
 
 
+def has_usual_form(checkpoint: Any, groups: Groups) -> bool:
+    """Whether it is laid out as torch does for these groups, so that entries can be added to it."""
+    try:
+        ids = [key for group in checkpoint["param_groups"] for key in group["params"]]
+        return (
+            [len(group["params"]) for group in checkpoint["param_groups"]]
+            == [len(g["params"]) for g in groups]
+            and all(isinstance(key, int | str) for key in ids)
+            and isinstance(checkpoint["state"], dict)
+            and all(isinstance(checkpoint["state"].get(key, {}), dict) for key in ids)
+        )
+    except (KeyError, TypeError, IndexError):
+        return False
+
+
+def find_header(checkpoint: Any, key: str) -> dict[str, Any] | None:
+    try:
+        return checkpoint["param_groups"][0][key]
+    except (KeyError, TypeError, IndexError):
+        return None
+
+
+def packed(groups: Groups) -> Groups:
+    """The groups with each parameter replaced by its position, as in a state_dict."""
+    positions = iter(range(len(all_params(groups))))
+    return [{**group, "params": [next(positions) for _ in group["params"]]} for group in groups]
+
+
 def saved_ids(checkpoint: StateDict, groups: Groups) -> list[Any]:
     """The checkpoint's key for each parameter, once it is clear that the groups correspond."""
     if not isinstance(checkpoint, dict) or not {"state", "param_groups"} <= checkpoint.keys():
@@ -69,7 +97,7 @@ class Layout:
     def read_body(self, checkpoint: StateDict, groups: Groups) -> dict[str, Any] | None:
         """The header's body if it suits these groups, or None if there is no header."""
         saved_ids(checkpoint, groups)
-        header = checkpoint["param_groups"][0].get(self.key)
+        header = find_header(checkpoint, self.key)
         if header is None:
             return None
         if header.get("format_version") not in range(1, FORMAT_VERSION + 1):
@@ -113,10 +141,15 @@ class Layout:
     def strip(self, checkpoint: StateDict) -> StateDict:
         """Return `checkpoint` without this optimizer's entries."""
 
-        def without(entry: dict[str, Any]) -> dict[str, Any]:
-            return {name: value for name, value in entry.items() if name != self.key}
+        def without(entry: Any) -> Any:
+            has_ours = isinstance(entry, dict) and self.key in entry
+            return {name: value for name, value in entry.items() if name != self.key} if has_ours else entry
 
-        state = {key: without(e) for key, e in checkpoint["state"].items() if e.keys() != {self.key}}
+        state = {
+            key: without(entry)
+            for key, entry in checkpoint["state"].items()
+            if not (isinstance(entry, dict) and entry.keys() == {self.key})
+        }
         return {**checkpoint, "state": state, "param_groups": list(map(without, checkpoint["param_groups"]))}
 
 

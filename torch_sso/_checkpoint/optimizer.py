@@ -26,7 +26,7 @@ class Checkpointed(torch.optim.Optimizer):
         """Return a copy of the state that `torch.load(..., weights_only=True)` can read."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             checkpoint = self._write_checkpoint()
         for after in self._optimizer_state_dict_post_hooks.values():
             checkpoint = after(self, checkpoint) or checkpoint
@@ -37,7 +37,7 @@ class Checkpointed(torch.optim.Optimizer):
         checkpoint = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             checkpoint = before(self, checkpoint) or checkpoint
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             self._read_checkpoint(checkpoint)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
@@ -46,7 +46,8 @@ class Checkpointed(torch.optim.Optimizer):
         """The attributes to pickle. Buffers are views of each other, so `method` goes as a snapshot."""
         state = {name: getattr(self, name) for name in self._pickled}
         if method is not None:
-            snapshot = Snapshot.encode(method)
+            with torch.no_grad():
+                snapshot = Snapshot.encode(method)
             state["_frozen"] = (method.view.params, snapshot.tree, snapshot.rows)
         return {**state, "_format_version": FORMAT_VERSION}
 
@@ -59,7 +60,7 @@ class Checkpointed(torch.optim.Optimizer):
         if frozen is None:
             return None
         params, tree, rows = frozen
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             method = build(params)
             method.load(Snapshot(tree, rows).decode())
         return method

@@ -17,6 +17,7 @@ class Method(Protocol):
 
     view: FlatView
     capacity: int
+    device: torch.device  # where a copy of them all may go
 
     def state(self) -> dict[str, Any]:
         """Nested dicts and lists, where every tensor is a flat vector and every small matrix an array."""
@@ -52,8 +53,7 @@ class Snapshot:
             return leaf.item() if isinstance(leaf, np.generic) else leaf
 
         tree = _map(encode, method.state())
-        device = vectors[0].device if vectors else view.device
-        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=device)
+        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=method.device)
         for row, vector in zip(rows, vectors):
             row.copy_(vector)
         return cls(tree, rows)

@@ -35,7 +35,7 @@ class Descent:
     """Runs a `Rule` on a closure. During and after `step`, `reason`, `iterations` and `calls` describe it."""
 
     def __init__(self, view: FlatView, rule: Rule) -> None:
-        self.view, self.rule = view, rule
+        self.view, self.rule, self.device = view, rule, view.device
         self.walker, self.progress, self.unseen = Walker(view), Progress(), Unseen()
         self.entry = Entry(self.walker, rule)
         self.capacity = rule.capacity + 4

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._checkpoint.format import Layout, StateDict, refuse
+from torch_sso._checkpoint.format import Layout, StateDict, packed, refuse
 from torch_sso._checkpoint.optimizer import Checkpointed
 from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.descent import Descent, Observer
@@ -242,10 +242,7 @@ class DescentOptimizer(Checkpointed):
         return Layout(_KEY, {"optimizer": self._name, **{name: options[name] for name in self._identity}})
 
     def _write_checkpoint(self) -> StateDict:
-        groups, start = [], 0
-        for group in self.param_groups:
-            groups.append({**group, "params": list(range(start, start + len(group["params"])))})
-            start += len(group["params"])
+        groups = packed(self.param_groups)
         descent = self._descent
         plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
         extras = {"totals": dict(self._totals), "counts": plain["state"].get(0)}

@@ -41,6 +41,13 @@ def local_rows(param: Any) -> slice | None:
     return slice(start, min(start + each, rows))
 
 
+def block_size(side: int, largest: int) -> int:
+    """At most `largest`, and a divisor of `side` if there is one above half of that."""
+    fewest = math.ceil(side / largest)
+    count = next((count for count in range(fewest, 2 * fewest) if side % count == 0), fewest)
+    return math.ceil(side / count)
+
+
 class MatrixStack:
     """The `members` of a view, which have one matrix `shape`, as one batch. This rank holds their `rows`."""
 

@@ -82,7 +82,8 @@ class AdaptiveRule(Rule):
         direction = self._direction(self._heading)
         if setting.arrival is Arrival.NEW_BATCH:
             direction.step, direction.search = _MINIBATCH_STEP, Armijo()
-        if self.longest_move and direction.length:
+        # metric=False is the way back to the path of version 0.1, which had no such limit.
+        if self.longest_move and direction.length and setting.options["metric"] is not False:
             direction.step = min(direction.step, _GROWTH * self.longest_move / direction.length / setting.lr)
         return direction
 
@@ -122,7 +123,7 @@ class AdaptiveRule(Rule):
         return {**super().state(), "basis": self.basis.state(), "model": model}
 
     def load(self, state: dict[str, Any]) -> None:
-        super().load({"longest_move": math.inf, **state})  # format 1 has no limit on trials
+        super().load({"longest_move": 0.0, **state})  # format 1 has none
         self.basis.load(state["basis"])
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
 

@@ -95,7 +95,7 @@ class Basis:
 
     def batches(self, start: int, stop: int) -> list[Tensor]:
         """These rows, as views of so few that several copies of one are small beside the history."""
-        most = max(1, min(self.capacity // 16, _BATCH_ENTRIES // len(self._output)))
+        most = max(1, min(self.capacity // 24, _BATCH_ENTRIES // len(self._output)))
         views: list[Tensor] = []
         held = 0
         for chunk in self._chunks:

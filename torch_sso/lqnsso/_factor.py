@@ -37,13 +37,6 @@ def cut(matrices: Tensor, size: int) -> Tensor:
     return matrices.unflatten(2, (-1, size))
 
 
-def block_size(side: int, largest: int) -> int:
-    """At most `largest`, and a divisor of `side` if there is one above half of that."""
-    fewest = math.ceil(side / largest)
-    count = next((count for count in range(fewest, 2 * fewest) if side % count == 0), fewest)
-    return math.ceil(side / count)
-
-
 def correction(factor: Tensor, moves: Tensor, changes: Tensor, samples: int, power: float) -> Tensor:
     """The triangular T that turns the `factor` L into L T, or the identity where the fit fails.
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
-from torch_sso._vector.matrix_view import MatrixStack, matrix_shape
-from torch_sso.lqnsso._factor import Blocks, block_size, correction, cut, inverted
+from torch_sso._vector.matrix_view import MatrixStack, block_size, matrix_shape
+from torch_sso.lqnsso._factor import Blocks, correction, cut, inverted
 
 _LONG_SIDE = 512  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16

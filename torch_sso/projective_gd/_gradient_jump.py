@@ -55,16 +55,18 @@ class GradientJumper(Jumper):
     def window_is_full(self) -> bool:
         return self.count >= self.settings.period
 
-    def jump(self, inner: torch.optim.Optimizer) -> JumpResult:
+    def jump(self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         try:
-            return self._end_window(inner)
+            return self._end_window(inner, movable, active)
         except BaseException:
-            self._forget()  # the history may be half written
+            self._drop_directions()  # the history may be half written
             raise
         finally:
-            self._x.vector.zero_()
-            self._gradient.vector.zero_()
-            self.count = 0
+            self._clear_window()
+
+    def forget(self) -> None:
+        self._drop_directions()
+        self._clear_window()
 
     def average(self) -> Tensor | None:
         if not self.started:
@@ -74,13 +76,20 @@ class GradientJumper(Jumper):
             mean.sub_(direction, alpha=earlier_windows / (len(self.directions) + 1))
         return mean.to(self.view.device)
 
-    def _forget(self) -> None:
+    def _clear_window(self) -> None:
+        self._x.vector.zero_()
+        self._gradient.vector.zero_()
+        self.count = 0
+
+    def _drop_directions(self) -> None:
         self.started, self.directions, self.lengths, self.curvature = False, [], [], np.zeros((0, 0))
 
-    def _end_window(self, inner: torch.optim.Optimizer) -> JumpResult:
+    def _end_window(
+        self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]
+    ) -> JumpResult:
         view, old = self.view, self.directions
         x, gradient = self._x.vector.div_(self.count), self._gradient.vector.div_(self.count)
-        complete_gradient(inner, view, self._gradient, self._x)
+        complete_gradient(inner, view, self._gradient, self._x, active)
         if not all(map(math.isfinite, view.dots((x, x), (gradient, gradient)))):
             return JumpResult(JumpOutcome.NON_FINITE)
         if not self.started:
@@ -93,12 +102,11 @@ class GradientJumper(Jumper):
         move = _advance(self._last_x, x)
         change = _advance(self._last_gradient, gradient)
         *column, square = self._products([*old, move], change, (move, move))
-        movable = self._movable(inner)
         view.scale(gradient.copy_(self._last_gradient), movable)
         # The newest move is left out: it shares its noise with this gradient, and always looks downhill.
         slope = np.array(self._products(old, gradient))
         if not np.isfinite([*column, square, *slope]).all():
-            self._forget()
+            self._drop_directions()
             return JumpResult(JumpOutcome.NON_FINITE)
         weights = forward_minimum(slope, self.curvature) if old else slope
         limit = self.settings.max_jump * max(self.lengths, default=0.0)

@@ -15,6 +15,7 @@ class JumpSettings(NamedTuple):
     subspace_dim: int
     period: int
     max_jump: float
+    balance: bool = False  # as in format 1
 
 
 class JumpResult(NamedTuple):
@@ -39,7 +40,6 @@ class Jumper:
         history_device: torch.device | None,
     ) -> None:
         self.view, self.settings = view, settings
-        self.capacity = settings.subspace_dim + 4
         self.device = history_device or view.device
         self.directions: list[Tensor] = []
         self._history_dtype = history_dtype or view.dtype
@@ -51,8 +51,12 @@ class Jumper:
     def window_is_full(self) -> bool:
         raise NotImplementedError
 
-    def jump(self, inner: torch.optim.Optimizer) -> JumpResult:
-        """End the window."""
+    def jump(self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
+        """End the window. The `active` parameters had a gradient in this step; the `movable` may move."""
+        raise NotImplementedError
+
+    def forget(self) -> None:
+        """Drop the history, this window included."""
         raise NotImplementedError
 
     def average(self) -> Tensor | None:
@@ -75,9 +79,6 @@ class Jumper:
 
     def _new_direction(self) -> Tensor:
         return allocate((self.view.length,), self._history_dtype, self.device, "subspace_dim")
-
-    def _movable(self, inner: torch.optim.Optimizer) -> list[bool]:
-        return [rate > 0 for rate in self.view.rates(inner.param_groups)]
 
     def _take(
         self, shift: Buffer, spare: Buffer, movable: list[bool], limit: float, directions: int

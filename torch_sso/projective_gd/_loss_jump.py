@@ -52,12 +52,15 @@ class LossJumper(Jumper):
     def window_is_full(self) -> bool:
         return self.count >= self.settings.subspace_dim + self.settings.period
 
-    def jump(self, inner: torch.optim.Optimizer) -> JumpResult:
+    def jump(self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         try:
-            return self._end_window(inner)
+            return self._end_window(movable)
         finally:
-            self.count, self.directions, self._samples = 0, [], []
-            self._offsets.vector.zero_()
+            self._clear_window()
+
+    def forget(self) -> None:
+        self.has_mean = False
+        self._clear_window()
 
     def average(self) -> Tensor | None:
         return self._mean.to(self.view.device, copy=True) if self.has_mean else None
@@ -69,8 +72,12 @@ class LossJumper(Jumper):
         super().load(state)
         samples = torch.from_numpy(state["samples"])
         if self.view.device.type != "cpu":
-            samples = samples.to(self.view.device, self.view.dtype)
+            samples = samples.to(self.view.dtype).to(self.view.device)
         self._samples = list(samples)
+
+    def _clear_window(self) -> None:
+        self.count, self.directions, self._samples = 0, [], []
+        self._offsets.vector.zero_()
 
     def _table(self) -> Array:
         if not self._samples:
@@ -89,7 +96,7 @@ class LossJumper(Jumper):
         if 4 * epsilon * size < remainder < math.inf:
             self.directions.append(self._new_direction().copy_(x.div_(remainder)))
 
-    def _end_window(self, inner: torch.optim.Optimizer) -> JumpResult:
+    def _end_window(self, movable: list[bool]) -> JumpResult:
         view, samples = self.view, self._table()
         if not np.isfinite(samples).all():
             return JumpResult(JumpOutcome.NON_FINITE)
@@ -111,4 +118,4 @@ class LossJumper(Jumper):
         view.read(self._scratch)
         mean.sub_(self._scratch.vector)
         limit = self.settings.max_jump * reach
-        return self._take(self._offsets, self._scratch, self._movable(inner), limit, len(axes))
+        return self._take(self._offsets, self._scratch, movable, limit, len(axes))

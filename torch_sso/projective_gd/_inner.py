@@ -1,0 +1,83 @@
+"""What the wrapper needs to know about an optimizer of any kind."""
+
+import inspect
+import pkgutil
+from typing import Any
+
+from torch import Tensor
+from torch.optim import LBFGS, Optimizer
+
+from torch_sso._loop.optimizer import DescentOptimizer
+from torch_sso._vector.flat import learning_rate
+
+# These orthogonalise or whiten their steps already, or keep iterates of their own that balancing would miss.
+_BALANCED_ALREADY = ("muon", "soap", "shampoo", "schedulefree")
+
+
+def layers(optimizer: Any) -> list[Any]:
+    """The optimizer and those that it stands for, as Accelerate's and ZeRO's do, outermost first."""
+    found = [optimizer]
+    for name in ("optimizer", "optim", "base_optimizer", "_base_optimizer"):
+        inside = getattr(optimizer, name, None)
+        if isinstance(inside, Optimizer) and inside is not optimizer:
+            return found + layers(inside)
+    return found
+
+
+def name_of(optimizer: Optimizer) -> str:
+    """Of the outermost layer that is not a training framework's proxy."""
+    names = [type(layer).__name__ for layer in layers(optimizer)]
+    return next(
+        (name for name in names if not name.startswith(("Accelerated", "Lightning", "Fabric"))), names[0]
+    )
+
+
+def with_hooks(optimizer: Optimizer) -> list[Optimizer]:
+    """The layers that take step hooks. A proxy may never have run `Optimizer.__init__`."""
+    return [layer for layer in layers(optimizer) if "_optimizer_step_pre_hooks" in vars(layer)]
+
+
+def optimizer_named(name: Any) -> Any:
+    """The class for a name in `torch.optim` or a dotted path. Anything callable stands for itself."""
+    kind = name
+    if isinstance(name, str):
+        try:
+            kind = pkgutil.resolve_name(name if "." in name else f"torch.optim.{name}")
+        except (ImportError, AttributeError, ValueError):
+            kind = None
+    if not callable(kind):
+        raise ValueError(
+            f'inner must be an optimizer\'s class, its dotted path or a name such as "AdamW"; got {name!r}'
+        )
+    return kind
+
+
+def is_named(optimizer: Optimizer, words: tuple[str, ...]) -> bool:
+    """Whether one of these lower-case words is in the name of one of its classes."""
+    names = [kind.__name__.lower() for layer in layers(optimizer) for kind in type(layer).__mro__]
+    return any(word in name for word in words for name in names)
+
+
+def suits_balancing(optimizer: Optimizer) -> bool:
+    for layer in layers(optimizer):
+        closure = inspect.signature(type(layer).step).parameters.get("closure")
+        if isinstance(layer, LBFGS | DescentOptimizer) or (closure and closure.default is closure.empty):
+            return False  # it searches for its own steps
+    return not is_named(optimizer, _BALANCED_ALREADY)
+
+
+def will_step(optimizer: Optimizer) -> bool:
+    """False while an optimizer that Accelerate has prepared only accumulates gradients."""
+    return getattr(getattr(optimizer, "gradient_state", None), "sync_gradients", True)
+
+
+def may_move(group: dict[str, Any]) -> bool:
+    """Whether a group's rate is above 0. One on an accelerator is taken to be: reading it would wait."""
+    rate = group.get("lr")
+    return (isinstance(rate, Tensor) and rate.device.type != "cpu") or learning_rate(group) > 0
+
+
+def state_of(optimizer: Optimizer, param: Tensor) -> dict[str, Any]:
+    """Empty if the state is spread over the ranks, which must all reach the same result."""
+    state = None if hasattr(optimizer, "consolidate_state_dict") else optimizer.state.get(param)
+    return state if isinstance(state, dict) else {}
