@@ -1,5 +1,6 @@
 """LQNSSO with default arguments in a minibatch loop, beside tuned Adam, at equal closure calls."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -27,6 +28,7 @@ class Job(NamedTuple):
 
 
 def train(job: Job, data: Path) -> Score:
+    warnings.filterwarnings("ignore", ".*for minibatches")
     name, batch, budget = job.case
     task, calls = TASKS[name], 0
     splits = task.load(data)

@@ -5,6 +5,7 @@ import math
 import random
 import resource
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -110,6 +111,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=1000)
     args = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", ".*(for minibatches|has not jumped)")
     sound = [long_run(name, args.steps) for name in OPTIMIZERS]
     lost = [seed for seed in trange(args.runs, desc="faults", leave=False) if not faulty_run(seed)]
     print(f"{len(lost)} of {args.runs} runs with injected faults were lost", *lost)

@@ -1,5 +1,6 @@
 """The time and memory that ProjectiveGD adds, jumps included."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -36,33 +37,30 @@ def added_seconds(params: list[Tensor], backward: Callable[[], Any]) -> tuple[fl
     return before + after, update, passes
 
 
-def cnn_row() -> list[str]:
-    model, x, y = TASKS["CNN"].model(), torch.randn(128, 3, 16, 16), torch.randint(10, (128,))
+def task_row(name: str, x: Tensor, y: Tensor) -> list[str]:
+    model = TASKS[name].model()
 
     def backward() -> None:
         model.zero_grad()
         F.cross_entropy(model(x), y).backward()
 
     own, update, passes = added_seconds(list(model.parameters()), backward)
-    return [
-        "CNN",
-        f"{1e3 * own:.2f}",
-        f"a training step, {1e3 * (update + passes):.1f} ms",
-        f"**{own / (update + passes):.3f}**",
-    ]
+    step = update + passes
+    return [name, f"{1e3 * own:.2f}", f"a training step, {1e3 * step:.1f} ms", f"**{own / step:.3f}**"]
 
 
-def bowl(size: int, tensors: int) -> tuple[list[Tensor], Callable[[], None]]:
-    params = [torch.randn(size // tensors, requires_grad=True) for _ in range(tensors)]
+def bowl(size: int, tensors: int, matrices: bool) -> tuple[list[Tensor], Callable[[], None]]:
+    shape = [round(math.sqrt(size / tensors))] * 2 if matrices else [size // tensors]
+    params = [torch.randn(shape, requires_grad=True) for _ in range(tensors)]
     for param in params:
         param.grad = torch.zeros_like(param)
     grads, values = [param.grad for param in params], [param.detach() for param in params]
     return params, lambda: torch._foreach_copy_(grads, values)  # type: ignore[arg-type]
 
 
-def large_row(tensors: int) -> list[str]:
-    own, update, _ = added_seconds(*bowl(10**7, tensors))
-    name = f"1e7 parameters in {tensors} tensor{'s' * (tensors > 1)}"
+def large_row(power: int, tensors: int, matrices: bool) -> list[str]:
+    own, update, _ = added_seconds(*bowl(10**power, tensors, matrices))
+    name = f"1e{power} parameters in {tensors} {'matrices' if matrices else 'vectors'}"
     return [
         name,
         f"{1e3 * own:.2f}",
@@ -72,7 +70,7 @@ def large_row(tensors: int) -> list[str]:
 
 
 def memory() -> str:
-    params, backward = bowl(10**6, 10)
+    params, backward = bowl(10**6, 10, matrices=True)
     optimizer = ProjectiveGD(torch.optim.SGD(params, 1e-4))
     with LiveTensors() as live:
         # Reading .grad makes the counter see the gradients, which are not the wrapper's.
@@ -81,13 +79,18 @@ def memory() -> str:
             backward()
             optimizer.step()
     held, peak = (live.current - gradients) / 4e6, (live.peak - gradients) / 4e6
-    return f"With `subspace_dim=8` it holds {held:.1f} vectors, and {peak:.1f} during a jump."
+    return f"With `subspace_dim=8` it holds {held:.1f} vectors, and {peak:.1f} at most."
 
 
 def main() -> None:
     args = reporting.arguments(__doc__, seeds=False).parse_args()
     torch.manual_seed(0)
-    rows = table(["Model", "added ms per step", "beside", "ratio"], [cnn_row(), large_row(1), large_row(200)])
+    lines = [
+        task_row("CNN", torch.randn(128, 3, 16, 16), torch.randint(10, (128,))),
+        task_row("Text", torch.randint(96, (16, 32)), torch.randint(96, (512,))),
+        *(large_row(*case) for case in ((6, 10, True), (7, 10, True), (7, 200, False))),
+    ]
+    rows = table(["Model", "added ms per step", "beside", "ratio"], lines)
     caption = f"Means over {_STEPS} steps with a full history. {reporting.hardware()}."
     reporting.publish(args, "benchmarks-minibatch.md", "wrapper-cost", f"{caption}\n\n{rows}\n\n{memory()}")
 

@@ -16,4 +16,4 @@ def make_model() -> nn.Module:
 
 
 if __name__ == "__main__":
-    trainer.run_script(make_model, "cifar10", trainer.script_arguments(__doc__, "cifar10").parse_args())
+    trainer.run_script(make_model, "cifar10", trainer.parse(trainer.script_arguments(__doc__, "cifar10")))

@@ -5,7 +5,8 @@ from pathlib import Path
 import torch
 import torchvision
 
-from torch_sso_examples.data_files import DataError, Labelled, find_idx, find_image_folders
+from torch_sso_examples.data_files import DataError, Labelled, find_idx
+from torch_sso_examples.image_folders import find_image_folders
 
 Splits = tuple[Labelled, Labelled]
 NAMES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}

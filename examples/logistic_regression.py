@@ -9,11 +9,12 @@ import torch.nn.functional as F
 from sklearn.datasets import load_breast_cancer
 
 from torch_sso import LQNSSO
-from torch_sso_examples.data_files import DataError, read_sparse
+from torch_sso_examples.data_files import DataError
+from torch_sso_examples.sparse_files import read_sparse
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "path", nargs="?", type=Path, help="a LIBSVM file, or DOROTHEA's .data with .labels beside it"
+    "path", nargs="?", type=Path, help="a LIBSVM file, or a .data file with .labels beside it"
 )
 parser.add_argument("--penalty", type=float, default=1e-4, help="the factor on the squared weights")
 args = parser.parse_args()
@@ -39,7 +40,10 @@ def closure() -> torch.Tensor:
     return loss
 
 
-optimizer.step(closure)
+try:
+    optimizer.step(closure)
+except torch.OutOfMemoryError:
+    sys.exit(f"The history of {len(weights):,} weights does not fit in memory. Use fewer features.")
 report = optimizer.report
 assert report is not None
 accuracy = (((features @ weights)[:, 0] + bias > 0) == labels).double().mean()

@@ -21,5 +21,5 @@ def make_model() -> nn.Module:
 if __name__ == "__main__":
     parser = trainer.script_arguments(__doc__, "mnist")
     parser.add_argument("--dataset", choices=("mnist", "fashion-mnist"), default="mnist")
-    args = parser.parse_args()
+    args = trainer.parse(parser)
     trainer.run_script(make_model, args.dataset, args)

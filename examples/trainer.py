@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import shlex
 import sys
 import time
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from torch_sso_examples.data_files import DataError, Labelled
 
 OPTIMIZERS = ("sgd", "adam", "projective-sgd", "projective-adam", "lqnsso", "lbfgs")
 _LOG_EVERY = 20
+_SETTINGS = ("dataset", "optimizer", "seed", "epochs", "batch_size", "lr", "data_dir", "no_download")
 
 
 def make_optimizer(name: str, model: nn.Module, lr: float | None) -> Any:
@@ -34,7 +36,7 @@ def make_optimizer(name: str, model: nn.Module, lr: float | None) -> Any:
     if name == "adam":
         return torch.optim.Adam(model.parameters(), 1e-3 if lr is None else lr)
     if name == "lqnsso":
-        return LQNSSO(model.parameters())
+        return LQNSSO(model.parameters(), minibatch=True)
     return torch.optim.LBFGS(model.parameters(), max_iter=4, history_size=10, line_search_fn="strong_wolfe")
 
 
@@ -56,6 +58,27 @@ def script_arguments(description: str | None, name: str) -> argparse.ArgumentPar
     parser.add_argument("--optimizer", type=str.lower, choices=OPTIMIZERS, default="projective-adam")
     parser.add_argument("--resume", type=Path, help="a checkpoint.pt to continue, up to --epochs in all")
     return parser
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """With --resume, whatever is not given again is as it was in that run."""
+    args = parser.parse_args()
+    if args.resume is None:
+        return args
+    try:
+        saved = torch.load(args.resume, map_location="cpu", weights_only=True)
+        settings = saved.get("settings") or {"optimizer": saved["name"]}
+    except Exception as error:
+        sys.exit(f"Cannot resume from {args.resume}: {error}")
+    if "settings" not in saved:
+        print(
+            f"{args.resume} does not record its settings. Give --dataset, --batch-size and --seed as before."
+        )
+    parser.set_defaults(**settings)
+    args = parser.parse_args()
+    if "dataset" in settings and args.dataset != settings["dataset"]:
+        sys.exit(f"{args.resume} is a run on {settings['dataset']}, and cannot go on with {args.dataset}.")
+    return args
 
 
 def load_data(dataset: str, args: argparse.Namespace) -> image_data.Splits:
@@ -90,7 +113,8 @@ class Trainer:
         self.name, self.args, self.folder = name, args, folder
         self.model = make_model().to(args.device)
         self.optimizer = make_optimizer(name, self.model, args.lr)
-        self.curve = Curve()
+        self.dataset = getattr(args, "task", None) or getattr(args, "dataset", "cifar10")
+        self.curve, self._has_saved = Curve(), False
         self.progress: dict[str, Any] = {"epoch": 0, "step": 0, "calls": 0, "seconds": 0.0}
 
     def resume(self, path: Path) -> None:
@@ -103,9 +127,25 @@ class Trainer:
         except Exception as error:
             sys.exit(f"Cannot resume from {path}: {error}")
         self.progress, self.curve = saved["progress"], Curve(**saved["curve"])
+        if self.args.lr is not None and self.name not in ("lqnsso", "lbfgs"):
+            self.optimizer.param_groups[0]["lr"] = self.args.lr
 
     def fit(self, data: image_data.Splits) -> dict[str, float]:
         """Train up to `args.epochs`, and return the test loss and accuracy."""
+        try:
+            return self._fit(data)
+        except KeyboardInterrupt:
+            sys.exit(self._how_to_resume())
+
+    def _how_to_resume(self) -> str:
+        path = self.folder / "checkpoint.pt" if self._has_saved else getattr(self.args, "resume", None)
+        if path is None:
+            return "Interrupted before the end of the first epoch, so there is nothing to resume."
+        script = Path(__file__).with_name("cifar10.py" if self.dataset == "cifar10" else "mnist.py")
+        command = shlex.join(map(str, [sys.executable, script, "--resume", path, "--output", self.folder]))
+        return f"Interrupted. To resume from the last whole epoch:\n{command}"
+
+    def _fit(self, data: image_data.Splits) -> dict[str, float]:
         args, scores = self.args, None
         with SummaryWriter(str(self.folder)) as writer:
             while self.progress["epoch"] < args.epochs:
@@ -172,9 +212,17 @@ class Trainer:
     def _save(self) -> None:
         state = {"name": self.name, "progress": self.progress, "curve": asdict(self.curve)}
         state |= {"model": self.model.state_dict(), "optimizer": self.optimizer.state_dict()}
+        given = {
+            **vars(self.args),
+            "dataset": self.dataset,
+            "optimizer": self.name,
+            "data_dir": str(self.args.data_dir.resolve()),
+        }
+        state["settings"] = {name: given[name] for name in _SETTINGS}
         # Renaming last means that an interruption cannot damage the previous checkpoint.
         torch.save(state, self.folder / "checkpoint.partial")
         (self.folder / "checkpoint.partial").replace(self.folder / "checkpoint.pt")
+        self._has_saved = True
 
 
 def run_script(make_model: Callable[[], nn.Module], dataset: str, args: argparse.Namespace) -> None:

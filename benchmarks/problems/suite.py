@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from sklearn import datasets
 from torch import Tensor, nn
 
-from torch_sso_examples.data_files import DataError, Labelled, find_idx, read_sparse
+from torch_sso_examples.data_files import DataError, Labelled, find_idx
+from torch_sso_examples.sparse_files import read_sparse
 
 Built = tuple[list[Tensor], Callable[[], Tensor]]
 

@@ -2,9 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +16,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from problems.suite import fashion, network
-from torch_sso_examples.data_files import DataError, Labelled, find_image_folders
+from torch_sso_examples.data_files import DataError, Labelled
+from torch_sso_examples.image_folders import find_image_folders
 
 Splits = tuple[Labelled, Labelled]
-_CONTEXT, _WIDTH = 32, 48
+_CONTEXT, _WIDTH, _WORDS = 32, 48, 600
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,17 @@ def _cifar(data: Path) -> Splits:
     return _standardised(*found)
 
 
-@cache
-def _text(data: Path) -> Splits:
-    """Python's own reference manual and the sources of a few of its modules, cut into pieces."""
+def _python_text() -> str:
+    """Python's own reference manual and the sources of a few of its modules."""
     text = "".join(import_module("pydoc_data.topics").topics.values())
     for name in ("argparse", "difflib", "doctest", "inspect", "pdb", "statistics", "tarfile", "typing"):
         text += inspect.getsource(import_module(name))
+    return text
+
+
+@cache
+def _text(data: Path) -> Splits:
+    text = _python_text()
     codes = torch.tensor(list(" ".join(text.split()).encode("ascii", "replace"))).clamp(32, 127) - 32
     pieces = codes.unfold(0, _CONTEXT + 1, _CONTEXT)
     held_out = torch.arange(len(pieces)) // 32 % 10 == 0
@@ -68,8 +76,36 @@ def _text(data: Path) -> Splits:
     return (train[:, :-1], train[:, 1:]), (test[:, :-1], test[:, 1:])
 
 
-def _mlp() -> nn.Module:
-    return nn.Sequential(nn.Flatten(), network([196, 128, 64, 10], nn.ReLU))
+@cache
+def _words(data: Path) -> Splits:
+    """Three words and the next, from the same text. The rarest share one code."""
+    words = re.findall(r"[a-z]+|\S", _python_text().lower())
+    ranks = {word: rank for rank, (word, _) in enumerate(Counter(words).most_common(_WORDS - 1), 1)}
+    pieces = torch.tensor([ranks.get(word, 0) for word in words]).unfold(0, 4, 2)
+    held_out = torch.arange(len(pieces)) // 200 % 10 == 0
+    return (pieces[~held_out, :3], pieces[~held_out, 3]), (pieces[held_out, :3], pieces[held_out, 3])
+
+
+def _few_images(data: Path) -> Splits:
+    (images, labels), test = _fashion(data)
+    return (images[:4096], labels[:4096]), test
+
+
+class _RowReader(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.cell, self.head = nn.GRU(14, 48, batch_first=True), nn.Linear(48, 10)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.cell(images[:, 0])[1][0])
+
+
+def _next_word() -> nn.Module:
+    return nn.Sequential(nn.Embedding(_WORDS, 24), nn.Flatten(), network([72, 64, _WORDS], nn.Tanh))
+
+
+def _mlp(sizes: Sequence[int] = (128, 64), activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), network([196, *sizes, 10], activation))
 
 
 def _cnn() -> nn.Module:
@@ -103,6 +139,11 @@ TASKS = {
     "MLP": Task(_fashion, _mlp, 3000),
     "CNN": Task(_cifar, _cnn, 1200),
     "Text": Task(_text, _Transformer, 1500, batch=16, warm_up=50, clip=1.0),
+    "Wide MLP": Task(_fashion, partial(_mlp, (512, 512)), 1500),
+    # These three played no part in choosing the defaults.
+    "GRU": Task(_fashion, _RowReader, 1000, batch=64, clip=1.0),
+    "Embeddings": Task(_words, _next_word, 1500),
+    "Full batch": Task(_few_images, partial(_mlp, (32, 32), nn.Tanh), 200, batch=4096),
 }
 
 

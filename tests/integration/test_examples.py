@@ -2,6 +2,7 @@ import gzip
 import hashlib
 import re
 import runpy
+import shlex
 import struct
 import subprocess
 import sys
@@ -20,9 +21,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import image_data
+import trainer
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.tensorboard import ReportLogger
 from torch_sso_examples import data_files
+from torch_sso_examples.sparse_files import read_sparse
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -94,7 +97,7 @@ def test_libsvm_and_dorothea_files_give_the_same_data(encoding, newline, tmp_pat
     for name, text in files.items():
         (tmp_path / name).write_bytes(text.replace("\n", newline).encode(encoding))
     for name in ("a.svm", "a.data"):
-        features, labels = data_files.read_sparse(tmp_path / name)
+        features, labels = read_sparse(tmp_path / name)
         assert features.to_dense()[:, :3].tolist() == [
             [1, 0, 1],
             [0, 1, 0],
@@ -121,6 +124,29 @@ def test_mnist_trains_and_resumes_exactly(optimizer, zipped, example, tmp_path):
     example(*common, "parts", "--epochs", 1)
     example(*common, "parts", "--resume", "parts/checkpoint.pt")
     ends = [torch.load(tmp_path / name / "checkpoint.pt")["model"] for name in ("whole", "parts")]
+    torch.testing.assert_close(*ends, atol=0, rtol=0)
+
+
+def test_ctrl_c_says_how_to_resume_and_the_run_keeps_its_settings(example, tmp_path, monkeypatch):
+    write_idx(tmp_path / "elsewhere/FashionMNIST/raw")
+    settings = ("--dataset", "fashion-mnist", "--data-dir", "elsewhere", "--no-download", "--batch-size", 50)
+    settings += ("--seed", 3, "--epochs", 2, "--lr", 0.02, "--optimizer", "projective-sgd")
+    example("mnist", *settings, "--output", "whole")
+    step = trainer.Trainer._step
+
+    def interrupted(self, *batch):
+        if self.progress["step"] == 15:
+            raise KeyboardInterrupt
+        return step(self, *batch)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="To resume") as stop:
+        patch.setattr(trainer.Trainer, "_step", interrupted)
+        example("mnist", *settings, "--output", "two parts")
+    arguments = shlex.split(str(stop.value).splitlines()[1])[2:]
+    with pytest.raises(SystemExit, match="run on fashion-mnist"):
+        example("mnist", *arguments, "--dataset", "mnist")
+    example("mnist", *arguments)
+    ends = [torch.load(tmp_path / name / "checkpoint.pt")["model"] for name in ("whole", "two parts")]
     torch.testing.assert_close(*ends, atol=0, rtol=0)
 
 

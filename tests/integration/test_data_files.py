@@ -1,0 +1,92 @@
+import bz2
+import gzip
+import lzma
+import zipfile
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from torch_sso_examples.data_files import DataError
+from torch_sso_examples.image_folders import find_image_folders
+from torch_sso_examples.sparse_files import read_sparse
+
+TABLE = [[0, 2.5, 1], [3, 0, 3]]
+GREYS = np.repeat(np.array([0, 60, 200, 255], np.uint8), 16).reshape(8, 8)
+
+
+@pytest.mark.parametrize(
+    "suffix, pack", [("", bytes), (".gz", gzip.compress), (".bz2", bz2.compress), (".xz", lzma.compress)]
+)
+@pytest.mark.parametrize(
+    "text",
+    ["1 2:2.5 3:1\n-1 1:3 3:3", "1 qid:4 2:2.5 3:1\n0 qid:4 1:3 3:3", "2:2.5 3:1\n1:3 3:3", "0 2.5 1\n3 0 3"],
+)
+def test_every_layout_gives_the_same_table_in_any_compression(text, suffix, pack, tmp_path):
+    (tmp_path / f"a.data{suffix}").write_bytes(pack(text.encode()))
+    (tmp_path / f"a.labels{suffix}").write_bytes(pack(b"1\n-1\n"))
+    features, labels = read_sparse(tmp_path / f"a.data{suffix}")
+    assert features.to_dense().tolist() == TABLE and labels.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("1 1:1\n0 99999999999999:1", "line 2.*memory"),
+        (f"1 {'9' * 400}:1", "memory"),
+        ("0 7 7\n3 0", "line 1.*repeats"),
+    ],
+    ids=range(3),
+)
+def test_what_cannot_be_read_is_refused_with_its_cause(text, cause, tmp_path):
+    (tmp_path / "a.data").write_text(text)
+    (tmp_path / "a.labels").write_text("1\n-1\n")
+    with pytest.raises(DataError, match=cause):
+        read_sparse(tmp_path / "a.data")
+
+
+def test_a_zip_archive_is_named(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.dat", "w") as archive:
+        archive.writestr("a", "1 1:1")
+    with pytest.raises(DataError, match="zip archive"):
+        read_sparse(tmp_path / "a.dat")
+
+
+def read(root, array=GREYS, suffix=".png", train=("a", "b"), test=("a", "b")):
+    for split, classes in (("Train", train), ("test", test)):
+        for name in classes:
+            (root / split / name).mkdir(parents=True)
+            (root / split / name / "Thumbs.db").touch()
+            Image.fromarray(array).save(root / split / name / f"x{suffix}", lossless=True)
+    return find_image_folders(root, "mnist", "L", 8)
+
+
+@pytest.mark.parametrize(
+    "array, suffix",
+    [
+        (GREYS, ".webp"),
+        (GREYS, ".TIF"),
+        (GREYS.astype(np.uint16) * 257, ".png"),
+        (GREYS.astype(np.uint16) * 257, ".tiff"),
+        (GREYS / np.float32(255), ".tif"),
+        (np.dstack([0 * GREYS] * 3 + [255 - GREYS]), ".png"),
+        (np.dstack([0 * GREYS + 255, GREYS]), ".png"),
+    ],
+    ids=range(7),
+)
+def test_every_kind_of_image_gives_the_same_greys(array, suffix, tmp_path):
+    assert read(tmp_path, array, suffix)[0][0][0, 0].tolist() == GREYS.tolist()
+
+
+def test_classes_match_across_letter_case_or_are_refused(tmp_path):
+    train, test = read(tmp_path / "case", train=("Cat", "ant"), test=("cat", "ANT"))
+    assert train[1].tolist() == [0, 1] and test[1].tolist() == [1, 0]
+    with pytest.raises(DataError, match="test/c"):
+        read(tmp_path / "unknown", test=("a", "c"))
+
+
+def test_an_image_that_pillow_cannot_read_is_refused(tmp_path):
+    read(tmp_path)
+    (tmp_path / "test/a/y.heic").write_bytes(b"ftypheic")
+    with pytest.raises(DataError, match="y.heic"):
+        find_image_folders(tmp_path, "mnist", "L", 8)
