@@ -73,10 +73,13 @@ def compare(problems: dict[str, Problem], seeds: int) -> str:
 
 
 def main() -> None:
-    args = reporting.arguments(__doc__).parse_args()
+    sets = {"networks": NETWORKS, "aside": ASIDE}
+    parser = reporting.arguments(__doc__)
+    parser.add_argument("--tables", nargs="+", choices=sets, default=sets)
+    args = parser.parse_args()
     caption = f"Medians of {args.seeds} seeds. {reporting.hardware()}.\n\n"
-    for name, problems in (("networks", NETWORKS), ("aside", ASIDE)):
-        reporting.publish(args, "benchmarks.md", name, caption + compare(problems, args.seeds))
+    for name in args.tables:
+        reporting.publish(args, "benchmarks.md", name, caption + compare(sets[name], args.seeds))
 
 
 if __name__ == "__main__":

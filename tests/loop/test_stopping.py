@@ -65,3 +65,12 @@ def test_no_line_search_does_what_each_docstring_says(kind):
     assert (losses == pytest.approx(sorted(losses, reverse=True), rel=1e-14)) == (
         kind is not SubspaceOptimizer
     )
+
+
+def test_a_converged_step_ends_with_a_call_at_the_minimum():
+    problem, losses = Bumpy(), []
+    optimizer = LQNSSO([problem.x], max_iter=500)
+    run(optimizer, lambda: losses.append(problem().item()) or problem())
+    assert (
+        optimizer.report.converged and losses[-1] == optimizer.report.loss and problem.x.grad.norm() < 1e-13
+    )

@@ -166,7 +166,7 @@ def test_a_closure_that_clamps_finds_the_bounded_minimum(seed, max_iter):
     assert loss_of().item() == pytest.approx(
         2 * lsq_linear(a.numpy(), b.numpy(), (0, 1), "bvls").cost, rel=1e-6
     )
-    assert calls < 220
+    assert calls < 200 + 4 * 60 // max_iter  # each step finds the bounds anew
 
 
 def test_a_closure_that_normalises_still_descends():

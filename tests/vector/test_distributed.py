@@ -6,6 +6,7 @@ import multiprocessing
 import time
 import warnings
 from datetime import timedelta
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -204,6 +205,24 @@ def resumes_around_zero(rows, folder):
     assert other.report.total_jumps > 2 and torch.equal(gathered(model), gathered(twin))
 
 
+def loads_what_version_1_saved(rows, folder):
+    """Never regenerate these folders: they stand for what users have stored."""
+    stored = Path(__file__).parents[1] / "data" / "distributed-v1"
+    makers = {
+        "lqnsso": lambda p: LQNSSO(p, max_iter=2, history_size=20, process_group=dist.group.WORLD),
+        "wrapped": lambda p: ProjectiveGD(torch.optim.AdamW(p, 0.03), 3, 2),
+    }
+    for kind in ("ddp", "fsdp"):
+        for name, make in makers.items():
+            model = parallel(kind)
+            optimizer = make(model.parameters())
+            template = {**dict(zip("mo", get_state_dict(model, optimizer))), "later": gathered(model)}
+            dcp.load(template, checkpoint_id=stored / f"{kind}-{name}")
+            set_state_dict(model, optimizer, model_state_dict=template["m"], optim_state_dict=template["o"])
+            run(optimizer, lambda model=model: model(rows), 10)
+            torch.testing.assert_close(gathered(model), template["later"], atol=1e-6, rtol=0)
+
+
 def averages_shards(rows, folder):
     model, single = parallel("fsdp"), Regression(torch.float64)
     optimizer, other = (OPTIMIZERS["wrapped"](m.parameters()) for m in (model, single))
@@ -224,6 +243,7 @@ def averages_shards(rows, folder):
         keeps_its_shard_and_sends_little,
         saves_and_loads_shards,
         learns_a_metric,
+        loads_what_version_1_saved,
         balances_alike_on_every_rank,
         resumes_around_zero,
         averages_shards,

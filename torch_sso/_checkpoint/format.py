@@ -5,6 +5,9 @@ parameter, and loads into a template with the same keys and tensor shapes. So th
 first group and the vectors are cut up by parameter. What varies in shape is made opaque to it: the
 header's body is one JSON string, which also keeps float64 matrices safe from casts, and plain vectors
 are wrapped in a tuple. Shards must stay visible, so they are padded to a fixed number of rows.
+
+A template must also fit what older releases saved, so no key or shape can ever be added. Newer options
+go into the body, and rows beyond the fixed number into the imaginary parts of those there are.
 """
 
 import json
@@ -88,7 +91,7 @@ class Layout:
             body.update(method=snapshot.tree, members=members, rows=len(snapshot.rows))
             for index, position in enumerate(members):
                 columns = snapshot.rows[:, view.offsets[index] : view.offsets[index + 1]]
-                piece = _export(columns, params[position], method.capacity)
+                piece = _export(columns, params[position], method)
                 entries[ids[position]] = {**entries.get(ids[position], {}), self.key: piece}
         first, *others = checkpoint["param_groups"]
         header = {"format_version": FORMAT_VERSION, **self.identity, "body": json.dumps(body)}
@@ -153,7 +156,7 @@ class Layout:
         return {**checkpoint, "state": state, "param_groups": list(map(without, checkpoint["param_groups"]))}
 
 
-def _export(columns: Tensor, param: Any, capacity: int) -> Any:
+def _export(columns: Tensor, param: Any, method: Method) -> Any:
     piece = columns.reshape(len(columns), *local(param).shape)
     if not is_sharded(param):
         return (piece,)
@@ -163,8 +166,11 @@ def _export(columns: Tensor, param: Any, capacity: int) -> Any:
         raise NotImplementedError(
             f"Checkpoints support Shard and Replicate placements, not {param.placements}."
         )
-    padded = piece.new_zeros(capacity, *piece.shape[1:])
+    capacity = method.capacity
+    padded = piece.new_zeros(capacity * (1 + method.exceeds_capacity), *piece.shape[1:])
     padded[: len(piece)] = piece
+    if method.exceeds_capacity:
+        padded = torch.complex(padded[:capacity], padded[capacity:])
     whole = torch.empty(capacity, *param.shape, *[2] * param.is_complex(), device="meta")
     placements = [p if p.is_replicate() else Shard(p.dim + 1) for p in param.placements]
     return DTensor.from_local(padded, param.device_mesh, placements, shape=whole.shape, stride=whole.stride())
@@ -177,5 +183,5 @@ def _import(entry: Any, param: Any, rows: int) -> Tensor:
 
         placements = [p if p.is_replicate() else Shard(p.dim + 1) for p in param.placements]
         piece = distribute_tensor(piece, param.device_mesh, placements)
-    piece = local(piece)[:rows]
+    piece = (local(piece).movedim(-1, 0).flatten(0, 1) if piece.is_complex() else local(piece))[:rows]
     return piece.reshape(rows, piece.shape[1:].numel())

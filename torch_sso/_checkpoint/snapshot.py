@@ -13,10 +13,11 @@ from torch_sso._vector.flat import FlatView
 
 
 class Method(Protocol):
-    """What holds an optimizer's vectors, of which there are at most `capacity`."""
+    """What holds an optimizer's vectors: at most `capacity`, or twice that if it `exceeds_capacity`."""
 
     view: FlatView
-    capacity: int
+    capacity: int  # part of the format, so it can never change
+    exceeds_capacity: bool
     device: torch.device  # where a copy of them all may go
 
     def state(self) -> dict[str, Any]:
@@ -75,6 +76,12 @@ def _map(convert: Callable[[Any], Any], tree: Any) -> Any:
     if isinstance(tree, list):
         return [_map(convert, value) for value in tree]
     return convert(tree)
+
+
+def count_vectors(state: Any) -> int:
+    leaves: list[Any] = []
+    _map(leaves.append, state)
+    return sum(isinstance(leaf, Tensor) for leaf in leaves)
 
 
 def rebind(method: M | None, params: list[Tensor], build: Build[M]) -> M:

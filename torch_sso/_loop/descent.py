@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
+from torch_sso._checkpoint.snapshot import count_vectors
 from torch_sso._loop.edits import Blocked
 from torch_sso._loop.entry import Entry
 from torch_sso._loop.gradient_slots import GradientSlots
@@ -34,22 +35,27 @@ class Observer(NamedTuple):
 class Descent:
     """Runs a `Rule` on a closure. During and after `step`, `reason`, `iterations` and `calls` describe it."""
 
+    exceeds_capacity = False
+
     def __init__(self, view: FlatView, rule: Rule) -> None:
         self.view, self.rule, self.device = view, rule, view.device
         self.walker, self.progress, self.unseen = Walker(view), Progress(), Unseen()
         self.entry = Entry(self.walker, rule)
-        self.capacity = rule.capacity + 4
+        self.capacity = rule.capacity + 1
         self.reason: StopReason | None = None
         self.iterations = self.calls = 0
         self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
         self._slots = GradientSlots(view.params)
 
     def state(self) -> dict[str, Any]:
-        entered, entry = self.entry.state()
+        rule = self.rule.state()
+        # Shards are saved in a fixed number of rows, which format 1 set.
+        has_room = not self.view.ranks.has_mesh or count_vectors(rule) + 4 <= self.capacity
+        entered, entry = self.entry.state(has_room)
         return {
             "x": self.walker.x.vector,
             "memory": {**entered, **asdict(self.progress), "caution": self.walker.caution},
-            "rule": self.rule.state(),
+            "rule": rule,
             "entry": entry,
             "unseen": asdict(self.unseen),
         }
@@ -137,8 +143,7 @@ class Descent:
         return reason or StopReason.MAX_ITER
 
     def _unseen_step(self, objective: Objective, first: Any, groups: Groups, observer: Observer) -> None:
-        if groups[0]["max_iter"] != 1 or not self._slots.restore_those_from_outside():
-            self._slots.restore_those_from_outside()
+        if not self._slots.restore_those_from_outside() or groups[0]["max_iter"] != 1:
             raise RuntimeError(
                 "The closure left no gradient on any parameter. Call loss.backward() in it, and check that "
                 "the loss depends on this optimizer's parameters and that they require grad. A backward() "

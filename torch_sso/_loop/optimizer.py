@@ -223,12 +223,11 @@ class DescentOptimizer(Checkpointed):
             stop = bool(self._callback(self.report))
         except StopIteration:
             stop = True
-        view = descent.view  # ranks that stopped apart would hang
-        return (
-            bool(view.ranks.agree(torch.tensor(float(stop), dtype=view.dtype, device=view.device)))
-            if view.ranks.size > 1
-            else stop
-        )
+        view = descent.view
+        if view.ranks.size == 1:
+            return stop
+        # Ranks that stopped apart would hang, so one that asks stops them all.
+        return bool(view.ranks.agree(torch.tensor(float(stop), dtype=view.dtype, device=view.device)))
 
     def _counts(self) -> dict[str, int]:
         """Scripts written for torch.optim.LBFGS read these two from the first parameter's state."""
@@ -242,10 +241,11 @@ class DescentOptimizer(Checkpointed):
         return Layout(_KEY, {"optimizer": self._name, **{name: options[name] for name in self._identity}})
 
     def _write_checkpoint(self) -> StateDict:
-        groups = packed(self.param_groups)
+        newer = {name: self.param_groups[0][name] for name in self._format_1_options}
+        groups = [{k: v for k, v in group.items() if k not in newer} for group in packed(self.param_groups)]
         descent = self._descent
         plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
-        extras = {"totals": dict(self._totals), "counts": plain["state"].get(0)}
+        extras = {"totals": dict(self._totals), "counts": plain["state"].get(0), "options": newer}
         return self._layout().write(plain, self.param_groups, extras, descent)
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:
@@ -253,7 +253,8 @@ class DescentOptimizer(Checkpointed):
         body = layout.read_body(checkpoint, self.param_groups)
         if body is None:
             refuse(f"it was not written by {self._name}. Load the model's weights and start a new optimizer")
-        saved = [{**self._format_1_options, **group} for group in layout.strip(checkpoint)["param_groups"]]
+        newer = {**self._format_1_options, **body.get("options", {})}
+        saved = [{**group, **newer} for group in layout.strip(checkpoint)["param_groups"]]
         if saved[0]["line_search_fn"] == "custom" and self._custom is None:
             refuse("it used a custom line search. Pass the same line_search_fn to this optimizer")
         descent = layout.read_method(

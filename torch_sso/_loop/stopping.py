@@ -151,7 +151,7 @@ class Stopping:
         )
 
     def _is_at_precision(self, point: Point) -> bool:
-        """Whether rounding would hide the way to the minimum along the gradient, for one closure call.
+        """Whether rounding would hide the way to the minimum along the gradient, for two closure calls.
 
         The probe is long and ignores `lr`. The run's own steps are no evidence: they are also tiny at a
         kink, under a tiny rate or with a model gone wrong.
@@ -166,6 +166,8 @@ class Stopping:
         trials = (line(step * 0.01**retreats) for retreats in range(_RETREATS))
         probe = next((trial for trial in trials if math.isfinite(trial.loss)), None)
         walker.come_back()
+        if self._setting.objective.calls_left:
+            self._setting.objective.call()  # so that `.grad` and the closure's own log end at the point
         if probe is None:
             return False
         if probe.step < step and probe.slope <= direction.slope:

@@ -42,7 +42,6 @@ class MetricRule(AdaptiveRule):
         self.metric = Metric(view, _BLOCK // 2 if self._is_dear else _BLOCK)
         self._carried = min(history_size // (3 if self._is_dear else 2), view.dimension)
         super().__init__(view, history_size, rows=self._carried + 2 * self._most_pairs)
-        self.capacity += 1
 
     def reset(self) -> None:
         super().reset()
@@ -62,11 +61,14 @@ class MetricRule(AdaptiveRule):
 
     def state(self) -> dict[str, Any]:
         mask = None if self._has_had_gradient is None else self._has_had_gradient.to(self.view.dtype)
+        if self.view.ranks.has_mesh and len(self.basis) == self.capacity:
+            # Saved shards have no row to spare. The mask can then start again from the next gradient.
+            return {**super().state(), "metric": self.metric.state()}
         return {**super().state(), "metric": self.metric.state(), "has_had_gradient": mask}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
-        mask = state["has_had_gradient"]
+        mask = state.get("has_had_gradient", self._has_had_gradient)
         self._has_had_gradient = None if mask is None else mask.to(self.view.device, torch.bool)
         if self.fits and not self.metric.load(state["metric"]):
             warnings.warn(

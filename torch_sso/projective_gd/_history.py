@@ -16,10 +16,12 @@ from torch_sso.projective_gd._watch import Watch
 class History:
     """A step is `begin`, `record` before the parameters move, `end_inner_step` and then `finish`."""
 
+    exceeds_capacity = True  # by balancing's two vectors and the watch's one
+
     def __init__(self, view: FlatView, jumper: Jumper) -> None:
         self.view, self.jumper, self.device = view, jumper, jumper.device
         settings = jumper.settings
-        self.capacity = settings.subspace_dim + 7
+        self.capacity = settings.subspace_dim + 4
         balances = settings.balance and settings.max_jump > 0 and any(map(can_balance, view.params))
         balancer = Balancer(view) if balances else None
         self.balancer = balancer if balancer and balancer.members else None
