@@ -12,7 +12,7 @@ from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, block_size, matrix_shape
 from torch_sso.lqnsso._factor import Blocks, correction, cut, inverted
 
-_LONG_SIDE = 512  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
+_LONG_SIDE = 256  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16
 
 Rows = Callable[[], Iterable[Tensor]]  # flat vectors, a few at a time, as the rows of matrices
