@@ -1,6 +1,8 @@
 """Parameters as matrices: the first dimension by the rest, with a complex number as two columns."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -46,6 +48,18 @@ def block_size(side: int, largest: int) -> int:
     fewest = math.ceil(side / largest)
     count = next((count for count in range(fewest, 2 * fewest) if side % count == 0), fewest)
     return math.ceil(side / count)
+
+
+def batches_of_one_shape(view: FlatView, indices: Iterable[int], entries: int) -> list[list[int]]:
+    """These parameters, in batches of one kind and at most so many `entries`, or else alone."""
+    kinds = defaultdict(list)
+    for index in indices:
+        kinds[matrix_shape(view.params[index]), view.params[index].dim() > 1].append(index)
+    batches = []
+    for (shape, _), members in kinds.items():
+        most = max(1, entries // max(math.prod(shape), 1))
+        batches += [members[start : start + most] for start in range(0, len(members), most)]
+    return batches
 
 
 class MatrixStack:

@@ -1,6 +1,5 @@
 """The learned metric: coordinates in which a move Z is the move L Z Rᵀ of a weight matrix."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
-from torch_sso._vector.matrix_view import MatrixStack, block_size, matrix_shape
+from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape, block_size
 from torch_sso.lqnsso._factor import Blocks, correction, cut, inverted
 
 _LONG_SIDE = 256  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16
+_STACK_ENTRIES = 2**20  # larger temporaries leave the cache, and the allocator maps them afresh each time
 
 Rows = Callable[[], Iterable[Tensor]]  # flat vectors, a few at a time, as the rows of matrices
 Sides = list[list[Blocks | None]]  # for each stack, its left and right one; None is the identity
@@ -36,10 +36,8 @@ class Metric:
     def __init__(self, view: FlatView, largest_block: int) -> None:
         self._view, self._largest_block = view, largest_block
         self._like = torch.zeros(0, dtype=view.dtype, device=view.device)
-        kinds = defaultdict(list)
-        for index, param in enumerate(view.params):
-            kinds[matrix_shape(param), param.dim() > 1].append(index)
-        self._stacks = [MatrixStack(view, members) for members in kinds.values()]
+        batches = batches_of_one_shape(view, range(len(view.params)), _STACK_ENTRIES)
+        self._stacks = [MatrixStack(view, members) for members in batches]
         self.reset()
 
     def reset(self) -> None:
