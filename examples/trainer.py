@@ -74,6 +74,8 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
         print(
             f"{args.resume} does not record its settings. Give --dataset, --batch-size and --seed as before."
         )
+    if saved["progress"]["epoch"] == settings.get("epochs"):
+        del settings["epochs"]  # a finished run is resumed to make it longer
     parser.set_defaults(**settings)
     args = parser.parse_args()
     if "dataset" in settings and args.dataset != settings["dataset"]:

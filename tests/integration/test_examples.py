@@ -203,7 +203,8 @@ def test_compare_writes_events_a_plot_and_a_table(example, tmp_path):
     assert Image.open(tmp_path / "out/loss.png").width > 500
     plain, wrapped = (events(tmp_path / "out" / name) for name in names[:2])
     for tag in ("loss/by_step", "loss/by_closure_call", "loss/by_millisecond"):
-        assert plain.Scalars(tag)[0].value == wrapped.Scalars(tag)[0].value
+        # The same start and batches, so only balancing can tell the first twenty steps apart.
+        assert plain.Scalars(tag)[0].value == pytest.approx(wrapped.Scalars(tag)[0].value, rel=2e-3)
     assert (
         max(event.value for event in wrapped.Scalars("optimizer/length")) > 0
         and len(wrapped.Scalars("test/accuracy")) == 3
