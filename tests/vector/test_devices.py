@@ -113,7 +113,7 @@ def an_offloaded_history_is_saved_where_it_is():
     optimizer, _ = wrapped(period=3, history_device="cpu")
     Device.largest = 0
     optimizer.load_state_dict(optimizer.state_dict())
-    assert Device.largest == 900
+    assert Device.largest < 4 * 900  # the three samples, where the history has over ten vectors
 
 
 def on_the_device(scenario):

@@ -69,7 +69,11 @@ class FlatView:
 
     def has_layout_of(self, params: list[Tensor]) -> bool:
         """Whether these are the same parameters, perhaps moved to another dtype or device."""
-        return [entry[:3] for entry in _signature(params)] == [entry[:3] for entry in self._signature]
+        before, now = (
+            [(identity, shape, dtype.is_complex) for identity, shape, dtype, _ in signature]
+            for signature in (self._signature, _signature(params))
+        )
+        return before == now
 
     def tensors(self) -> list[Tensor]:
         return self.params if self._plain else [local(param) for param in self.params]
@@ -173,7 +177,7 @@ def learning_rate(group: dict[str, Any]) -> float:
 
 
 def _signature(params: list[Tensor]) -> list[tuple[Any, ...]]:
-    return [(id(param), param.shape, param.is_complex(), param.dtype, param.device) for param in params]
+    return [(id(param), param.shape, param.dtype, param.device) for param in params]
 
 
 def _check_params(params: list[Tensor]) -> None:

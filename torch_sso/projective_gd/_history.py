@@ -23,8 +23,7 @@ class History:
         settings = jumper.settings
         self.capacity = settings.subspace_dim + 4
         balances = settings.balance and settings.max_jump > 0 and any(map(can_balance, view.params))
-        balancer = Balancer(view) if balances else None
-        self.balancer = balancer if balancer and balancer.members else None
+        self.balancer = Balancer(view) if balances else None
         self.watch = Watch(view, settings.subspace_dim + 1, settings.period)
         self._precision = UserPrecision(view.device)
         self._active = [False] * len(view.params)
@@ -51,11 +50,14 @@ class History:
         """Balance and jump if it is time to. Return an ended window's result and mean balancing weight."""
         if not any(self._active):
             return None
+        balances = self.balancer is not None and self.balancer.count_step()
+        if not (balances or self.jumper.window_is_full()):
+            return None
         groups, result = self.view.groups_of_params(inner.param_groups), None
         self._precision.suspend()
         try:
-            movable = [on and may_move(group) for on, group in zip(self._active, groups)]
-            if self.balancer and self.balancer.end_step(movable):
+            if self.balancer and balances:
+                self.balancer.balance([on and may_move(group) for on, group in zip(self._active, groups)])
                 self.watch.accept()
             if self.jumper.window_is_full():
                 movable = [on and learning_rate(group) > 0 for on, group in zip(self._active, groups)]

@@ -14,7 +14,7 @@ from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.objective import scalar_loss
 from torch_sso._vector.flat import FlatView, all_params, trainable
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.projective_gd._balance import can_balance
+from torch_sso.projective_gd._balance import can_balance, is_matrix
 from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._inner import may_move, will_step, with_hooks
@@ -47,7 +47,10 @@ def eager(method: F) -> F:
     def run(*arguments: Any) -> Any:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(run)(*arguments)
-        with torch.inference_mode(False), torch.no_grad():
+        if torch.is_inference_mode_enabled():
+            with torch.inference_mode(False):
+                return run(*arguments)
+        with torch.set_grad_enabled(False):
             return method(*arguments)
 
     return run  # type: ignore[return-value]
@@ -77,21 +80,22 @@ class Run:
     def build(self, params: list[Tensor], settings: JumpSettings | None = None) -> History:
         view = FlatView(params, self.group)
         kind = GradientJumper if self.variant == "adaptive" else LossJumper
-        history = History(view, kind(view, settings or self.settings, *self.storage))
-        balanced = len(history.balancer.members) if history.balancer else 0
+        settings = settings or self.settings
         if (
-            history.jumper.settings.balance
-            and self.settings.max_jump
-            and balanced < sum(map(can_balance, params))
+            settings.balance
+            and settings.max_jump
+            and any(is_matrix(p) and not can_balance(p) for p in params)
         ):
             warnings.warn(
                 "ProjectiveGD balances only matrices that are whole or sharded by rows.", stacklevel=2
             )
-        return history
+        return History(view, kind(view, settings, *self.storage))
 
     def bind(self) -> History:
         """The history of every parameter that has been trainable, so that freezing in turn costs nothing."""
         groups = self.inner.param_groups
+        if self.history and self.history.view.describes(all_params(groups)):
+            return self.history
         wanted = {
             id(param) for param in (*trainable(groups), *(self.history.view.params if self.history else ()))
         }
