@@ -26,6 +26,7 @@ SEARCHING = {
     "adaptive-metric": partial(LQNSSO, history_size=12, metric=True),
     "adaptive-armijo": partial(LQNSSO, line_search_fn=None),
     "adaptive-brent": partial(LQNSSO, line_search_fn="brent"),
+    "adaptive-loosely-bounded": partial(LQNSSO, bounds=(-30.0, 30.0)),
     "published": partial(LQNSSO, variant="published", history_size=3),
     "gd-exact": partial(GradientDescent, step_rule="exact"),
     "gd-goldstein": GradientDescent,
@@ -58,7 +59,20 @@ WRAPPED = {
     "wrapped-published": lambda params: ProjectiveGD(torch.optim.SGD(params, 0.1), variant="published"),
     "wrapped-lqnsso": lambda params: ProjectiveGD(LQNSSO(params, max_iter=1, history_size=5), 2, 3),
 }
-EVERY = {**{name: partial(make, max_iter=2) for name, make in DESCENT.items()}, **WRAPPED}
+
+
+def partly_bounded(params, **options):
+    """The last parameter but one is bounded, and the others have a metric."""
+    *free, bounded, last = params
+    groups = [{"params": free}, {"params": [bounded], "bounds": (-0.2, 0.2)}, {"params": [last]}]
+    return LQNSSO(groups, metric=True, **options)
+
+
+BOUNDED = {
+    "bounded": partial(LQNSSO, bounds=(-0.3, 0.4), history_size=12),
+    "bounded-metric": partial(partly_bounded, history_size=12),
+}
+EVERY = {**{name: partial(make, max_iter=2) for name, make in {**DESCENT, **BOUNDED}.items()}, **WRAPPED}
 
 
 def closure_of(optimizer, loss_of):

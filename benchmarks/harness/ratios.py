@@ -26,8 +26,8 @@ def measure(problems: dict[str, Problem], solvers: dict[str, Solver], data: Path
 
 
 def tables(traces: Traces, digits: int = 5, untimed: Container[str] = ()) -> str:
-    """A method with no runs on a problem gets an empty cell, and no mean."""
-    baseline, parts = traces[BASELINE_NAME], []
+    """The first method is the baseline. One with no runs on a problem gets an empty cell, and no mean."""
+    baseline, parts = next(iter(traces.values())), []
     for index, title in enumerate(("Closure calls", "Seconds")):
         rows = []
         for method in list(traces)[1:]:

@@ -93,10 +93,10 @@ def _as_numpy(params: list[Tensor], closure: Closure) -> tuple[np.ndarray, Calla
     return torch.nn.utils.parameters_to_vector(params).detach().double().numpy().copy(), evaluate
 
 
-def scipy_lbfgsb(params: list[Tensor], closure: Closure) -> None:
+def scipy_lbfgsb(params: list[Tensor], closure: Closure, bounds: Any = None) -> None:
     start, evaluate = _as_numpy(params, closure)
     options: Any = {"maxcor": 10, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
-    scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
+    scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
 
 def cg_descent(params: list[Tensor], closure: Closure) -> None:

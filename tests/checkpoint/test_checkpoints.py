@@ -58,7 +58,16 @@ def test_resuming_is_bit_for_bit(name, steps):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
-    "name", ["adaptive", "adaptive-small", "adaptive-metric", "published", "wrapped-adam"]
+    "name",
+    [
+        "adaptive",
+        "adaptive-small",
+        "adaptive-metric",
+        "bounded",
+        "bounded-metric",
+        "published",
+        "wrapped-adam",
+    ],
 )
 def test_resuming_a_minibatch_run_is_bit_for_bit(name, dtype):
     def train(model, optimizer, steps):

@@ -74,6 +74,11 @@ def test_demo(example, tmp_path):
     assert len(losses) == 60 and losses[-1].value < losses[0].value
 
 
+def test_deblurring_is_better_within_bounds(example, tmp_path):
+    blurred, free, bounded = numbers_after("error", example("deblur", "--output", "d.png"))
+    assert bounded < 0.8 * free < 0.8 * blurred and Image.open(tmp_path / "d.png").width > 500
+
+
 def test_small_examples(example, tmp_path):
     assert numbers_after("accuracy", example("logistic_regression"))[0] > 0.95
     assert numbers_after("error", example("pinn"))[0] < 0.02

@@ -79,6 +79,20 @@ def lqnsso_needs_no_float64():
     assert optimizer._descent.rule.fits == 2 and optimizer.step(closure) < 0.1
 
 
+def bounds_need_no_float64():
+    x, target = there(torch.zeros(40)).requires_grad_(), there(torch.linspace(-1, 1, 40))
+    optimizer = LQNSSO([x], bounds=(0.1, torch.full((40,), 0.5, dtype=torch.float64)))
+
+    def closure():
+        x.grad = 4 * (x.detach() - target) ** 3
+        return ((x.detach() - target) ** 4).sum()
+
+    for _ in range(3):
+        optimizer.step(closure)
+        optimizer.load_state_dict(optimizer.state_dict())
+    assert (x.detach() - target.clamp(0.1, 0.5)).abs().max() < 0.01
+
+
 def confidence_regions_need_no_float64():
     inputs = there(torch.randn(60, 1))
     outputs = 2 * inputs + there(0.1 * torch.randn(60, 1))
@@ -132,6 +146,7 @@ def on_the_device(scenario):
     "scenario",
     [
         lqnsso_needs_no_float64,
+        bounds_need_no_float64,
         confidence_regions_need_no_float64,
         only_a_windows_end_synchronises,
         an_offloaded_history_is_saved_where_it_is,

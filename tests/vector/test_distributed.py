@@ -13,7 +13,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from helpers import Regression, flat, run
+from helpers import BOUNDED, Regression, flat, run
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -23,6 +23,7 @@ from torch_sso import LQNSSO, ProjectiveGD
 
 OPTIMIZERS = {
     "adaptive": lambda p, **o: LQNSSO(p, max_iter=2, history_size=6, tolerance_grad=1e-9, **o),
+    "bounded": lambda p, **o: LQNSSO(p, max_iter=2, history_size=12, bounds=(-0.3, 0.4), **o),
     "published": lambda p, **o: LQNSSO(p, max_iter=1, history_size=3, variant="published", **o),
     "wrapped": lambda p, **o: ProjectiveGD(torch.optim.AdamW(p, 0.003), 3, 2, **o),
     "wrapped-published": lambda p, **o: ProjectiveGD(
@@ -172,6 +173,32 @@ def learns_a_metric(rows, folder):
     assert other.report.iterations == 4
 
 
+def keeps_to_tensor_bounds(rows, folder):
+    def make(params):
+        first, second, *others = params
+        low = -torch.arange(1, 16).view(5, 3) / 50
+        own = second.detach().clone()  # sharded, if the parameter is
+        groups = [
+            {"params": [first], "bounds": (low, 0.3)},
+            {"params": [second], "bounds": (own - 0.1, None)},
+        ]
+        return LQNSSO([*groups, {"params": others}], max_iter=3, process_group=dist.group.WORLD)
+
+    model, resumed = parallel("fsdp"), parallel("fsdp")
+    optimizer, other = make(model.parameters()), make(resumed.parameters())
+    run(optimizer, lambda: model(rows), 2)
+    resumed.load_state_dict(model.state_dict())
+    other.load_state_dict(optimizer.state_dict())
+    run(other, lambda: resumed(rows), 3)
+    torch.testing.assert_close(gathered(resumed), alone(make, 5), atol=1e-6, rtol=0)
+
+    model = parallel("fsdp")
+    optimizer = BOUNDED["bounded-metric"](model.parameters())
+    run(optimizer, lambda: model(rows), 2)
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert optimizer._descent.rule.fits and 0.199 < gathered(model)[-6:-1].abs().max() <= 0.2
+
+
 def balances_alike_on_every_rank(rows, folder):
     def make(params):
         return ProjectiveGD(torch.optim.Adam(params, 0.3), 2, 10)
@@ -243,6 +270,7 @@ def averages_shards(rows, folder):
         keeps_its_shard_and_sends_little,
         saves_and_loads_shards,
         learns_a_metric,
+        keeps_to_tensor_bounds,
         loads_what_version_1_saved,
         balances_alike_on_every_rank,
         resumes_around_zero,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrices import Array
 
 
 class Method(Protocol):
@@ -47,10 +48,7 @@ class Snapshot:
                 vectors.append(leaf)
                 return {"row": len(vectors) - 1}
             if isinstance(leaf, np.ndarray):
-                return {
-                    "shape": leaf.shape,
-                    "float64": base64.b64encode(leaf.astype("<f8").tobytes()).decode(),
-                }
+                return encode_array(leaf)
             return leaf.item() if isinstance(leaf, np.generic) else leaf
 
         tree = _map(encode, method.state())
@@ -63,11 +61,17 @@ class Snapshot:
         def decode(leaf: Any) -> Any:
             if not isinstance(leaf, dict):
                 return leaf
-            if "row" in leaf:
-                return self.rows[leaf["row"]]
-            return np.frombuffer(base64.b64decode(leaf["float64"]), "<f8").reshape(leaf["shape"]).copy()
+            return self.rows[leaf["row"]] if "row" in leaf else decode_array(leaf)
 
         return _map(decode, self.tree)
+
+
+def encode_array(array: Array) -> dict[str, Any]:
+    return {"shape": array.shape, "float64": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+
+
+def decode_array(encoded: dict[str, Any]) -> Array:
+    return np.frombuffer(base64.b64decode(encoded["float64"]), "<f8").reshape(encoded["shape"]).copy()
 
 
 def _map(convert: Callable[[Any], Any], tree: Any) -> Any:

@@ -28,7 +28,7 @@ class Changes:
     def __init__(self, view: FlatView) -> None:
         self._view = view
         # Fitting a network to single batches does lasting harm. Other models get the benefit of the doubt.
-        self._first_credit = 0 if looks_like_a_network(view) else 2
+        self._first_credit = 0 if looks_like_a_network(view.params) else 2
         self.forget()
 
     def forget(self) -> None:

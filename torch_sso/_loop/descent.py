@@ -74,12 +74,14 @@ class Descent:
     def step(self, closure: Closure, groups: Groups, search: LineSearch, observer: Observer) -> Any:
         """Make one step and return the closure's first result."""
         self.reason, self.iterations, self.calls = None, 0, 0
-        objective = Objective(self.view, closure, groups[0], self._slots, observer.counts)
+        objective = Objective(self.view, closure, groups[0], self._slots, observer.counts, self.rule.box)
         self._slots.begin_step()
         try:
             objective.precision.suspend()
             if self.rule.constrained:
                 self.entry.make_feasible(groups)
+            elif self.rule.box:
+                self.entry.clamp(self.rule.box, groups)
             first = objective.call()
             if not self._slots.are_empty():
                 self._searching_step(objective, first, groups, search, observer)

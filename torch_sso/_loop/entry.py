@@ -11,6 +11,7 @@ from torch_sso._loop.errors import is_numerical
 from torch_sso._loop.objective import Objective, Point, scalar_loss
 from torch_sso._loop.rule import Arrival, Rule, Setting, own
 from torch_sso._loop.walker import Walker
+from torch_sso._vector.box import Box
 from torch_sso._vector.flat import Groups, learning_rate
 
 _FORMAT_1 = ("loss", "gradient_norm", "changed")
@@ -70,6 +71,15 @@ class Entry:
                 raise ValueError("The projection of the starting point is not finite. Check both for NaN.")
             walker.view.write(given)
 
+    def clamp(self, box: Box, groups: Groups) -> None:
+        """Put the parameters within their bounds, before the closure sees them."""
+        if box.refresh(groups):
+            self.loss = self.start = None  # the earlier points may lie outside
+        given = self._walker.trial
+        self._view.read(given)
+        box.clamp(given.vector)
+        self._view.write(given)
+
     def measure(self, objective: Objective, result: Any, groups: Groups) -> tuple[Point, float]:
         """The parameters as a point, at which the closure has just returned `result`, and the largest rate.
 
@@ -81,10 +91,11 @@ class Entry:
         objective.read_gradient(gradient)
         last_loss, self.loss = self.loss, None
         moved_here = walker.adopt_parameters()
-        x = walker.x.vector
-        loss, norm, (moved, x_square) = objective.measure(result, gradient, moved_here, torch.dot(x, x))
+        # In a narrow dtype, `x` may have been left outside new bounds by less than the parameters can show.
+        x = self._rule.box.clamp(walker.x.vector) if self._rule.box else walker.x.vector
+        point, (moved, x_square) = objective.measure(result, x, gradient.vector, moved_here, torch.dot(x, x))
         self.loss, walker.reach = None if moved else last_loss, math.sqrt(x_square)
-        return Point(x, gradient.vector, loss, norm), lr
+        return point, lr
 
     def enter(self, objective: Objective, first: Any, groups: Groups) -> tuple[Point, Setting]:
         """The starting point and the step's setting. The closure has just returned `first`."""
@@ -152,7 +163,7 @@ class Entry:
             walker.come_back()
         gradient = walker.spare_gradient(point.gradient, self.gradient)
         objective.read_gradient(gradient)
-        start = Point(self.start, gradient.vector, *objective.measure(result, gradient)[:2])
+        start, _ = objective.measure(result, self.start, gradient.vector)
         return start if start.is_finite() else None
 
 

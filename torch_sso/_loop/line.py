@@ -29,6 +29,7 @@ class ClosureLine:
         self._trials = 0
         self._kept = {0.0: origin}
         self._placed = math.nan
+        self._tangent = direction.vector  # of the path at the placed trial, which bounds may have bent
         self._objective.edits.mask_direction(direction.vector, origin.gradient)
         self._shift = direction.vector
         if self._objective.scales:
@@ -95,13 +96,13 @@ class ClosureLine:
         looks = edits.seen or self._trials == 2 or objective.calls == 2
         edited = [walker.read_parameters(walker.trial, gradient)] if looks else []
         objective.read_gradient(gradient)
-        loss, norm, (slope, *changed) = objective.measure(
-            returned, gradient, torch.dot(gradient.vector, self.direction.vector), *edited
+        point, (slope, *changed) = objective.measure(
+            returned, walker.trial.vector, gradient.vector, *edited, along=self._tangent
         )
-        if not (math.isfinite(loss) and math.isfinite(norm) and math.isfinite(slope)):
+        if not (point.is_finite() and math.isfinite(slope)):
             return None
-        self._kept[step] = Point(walker.trial.vector, gradient.vector, loss, norm)
-        return Trial(step, loss, self._follow_edits(step) if any(changed) else slope)
+        self._kept[step] = point
+        return Trial(step, point.loss, self._follow_edits(step) if any(changed) else slope)
 
     def _follow_edits(self, step: float) -> float:
         """Take the trial to be where the closure put it, and return the slope of the entries left alone."""
@@ -123,6 +124,11 @@ class ClosureLine:
         if not abs(step) < view.limits.max:
             return False
         torch.add(walker.x.vector, self._shift, alpha=step, out=walker.trial.vector)
+        if box := self._rule.box:
+            x, self._tangent = walker.trial.vector, self.direction.vector
+            if step > self.direction.straight:
+                self._tangent = torch.where((x < box.low) | (x > box.high), 0, self._tangent)
+            box.clamp(x)
         surely_fits = walker.reach + abs(step) * self.direction.length < view.largest / 2
         if not surely_fits and view.overflows(walker.trial.vector, walker.x.vector):
             return False

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sso._loop.edits import Edits
 from torch_sso._loop.gradient_slots import GradientSlots
+from torch_sso._vector.box import Box
 from torch_sso._vector.flat import Buffer, FlatView, Groups
 from torch_sso._vector.precision import UserPrecision
 from torch_sso._vector.ranks import is_sharded
@@ -22,12 +23,20 @@ class BudgetSpent(Exception):
 
 
 class Point(NamedTuple):
-    """An evaluated point. Its tensors are buffers that the loop reuses: clone what must be kept."""
+    """An evaluated point. Its tensors are buffers that the loop reuses: clone what must be kept.
+
+    `gradient_norm` is that of the `projected` gradient.
+    """
 
     x: Tensor
     gradient: Tensor
     loss: float
     gradient_norm: float
+    held: Tensor | None = None  # the entries that the gradient presses against a bound, if there are any
+
+    @property
+    def projected(self) -> Tensor:
+        return self.gradient if self.held is None else torch.where(self.held, 0, self.gradient)
 
     def is_finite(self) -> bool:
         return math.isfinite(self.loss) and math.isfinite(self.gradient_norm)
@@ -75,8 +84,9 @@ class Objective:
         options: dict[str, Any],
         slots: GradientSlots,
         counts: dict[str, int],
+        box: Box | None,
     ) -> None:
-        self.view, self._slots, self._counts = view, slots, counts
+        self.view, self._slots, self._counts, self._box = view, slots, counts, box
         self._closure, self._budget = closure, options["max_eval"] or math.inf
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.edits = Edits(view)
@@ -131,15 +141,33 @@ class Objective:
     def _run_closure(self) -> Any:
         return self.as_the_user(self._closure)
 
-    def measure(self, value: Tensor, gradient: Buffer, *extras: Tensor) -> tuple[float, float, list[float]]:
-        """Return the loss, the gradient's norm and the totals of `extras`, for one host synchronisation."""
-        view = self.view
+    def measure(
+        self, value: Tensor, x: Tensor, gradient: Tensor, *extras: Tensor, along: Tensor | None = None
+    ) -> tuple[Point, list[float]]:
+        """The point at which the closure gave `value`, and the totals of `extras`, for one synchronisation.
+
+        The projected gradient's product with `along`, if that is given, comes first among the totals.
+        """
+        view, held, projected = self.view, None, gradient
+        if self._box:
+            held = self._box.held(x, gradient)
+            projected, extras = torch.where(held, 0, gradient), (*extras, held.any().to(view.dtype))
+        if along is not None:
+            extras = (torch.dot(projected, along), *extras)
         if value.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(value.dtype).eps)
-        values = torch.stack([value, torch.dot(gradient.vector, gradient.vector), *extras])
+        values = torch.stack([value, torch.dot(projected, projected), *extras])
         mean, square, *totals = view.ranks.agree(values).tolist()
         mean *= self.sign / view.ranks.shards
-        return mean, view.norm(gradient.vector, square) if math.isfinite(mean) else math.nan, totals
+        norm = view.norm(projected, square) if math.isfinite(mean) else math.nan
+        return Point(x, gradient, mean, norm, held if self._box and totals.pop() else None), totals
+
+    def recall(self, x: Tensor, gradient: Tensor, loss: float, gradient_norm: float) -> Point:
+        """A point that was measured in an earlier step."""
+        held = self._box.held(x, gradient) if self._box else None
+        return Point(
+            x, gradient, loss, gradient_norm, held if held is not None and self.view.anywhere(held) else None
+        )
 
     def read_gradient(self, out: Buffer) -> None:
         self.view.read_gradients(out)

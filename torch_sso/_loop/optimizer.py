@@ -5,21 +5,25 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import repeat
 from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor
 
 from torch_sso import _checks
+from torch_sso._checkpoint.bounds import decode_bounds, encode_bounds
 from torch_sso._checkpoint.format import Layout, StateDict, packed, refuse
 from torch_sso._checkpoint.optimizer import Checkpointed
 from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure
+from torch_sso._loop.options import SEARCHES, check_group, lbfgs_options
 from torch_sso._loop.rule import Rule
-from torch_sso._vector.flat import FlatView, learning_rate, trainable
+from torch_sso._vector.box import Box, bounded_members
+from torch_sso._vector.flat import FlatView, Groups, learning_rate, trainable
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.line_search import Armijo, Brent, FixedStep, Goldstein, LineSearch, StrongWolfe
+from torch_sso.line_search import LineSearch, StrongWolfe
 from torch_sso.report import StepReport, StopReason
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -28,12 +32,6 @@ Callback = Callable[[StepReport], Any]
 SearchOption = str | LineSearch | None
 
 _KEY = "torch_sso"
-_SEARCHES: dict[str | None, LineSearch] = {
-    "armijo": Armijo(),
-    "brent": Brent(),
-    "goldstein": Goldstein(),
-    None: FixedStep(),
-}
 
 
 class LoopOptions(TypedDict, total=False):
@@ -104,7 +102,7 @@ class DescentOptimizer(Checkpointed):
         }
         if self._custom is not None:
             del given["line_search_fn"]
-        defaults = {"line_search_fn": "custom", **given, **_lbfgs_options(given)}
+        defaults = {"line_search_fn": "custom", **given, **lbfgs_options(given)}
         self.report: StepReport | None = None
         self._totals = {"n_iter": 0, "func_evals": 0}
         self._group = GroupHandle(process_group)
@@ -115,11 +113,15 @@ class DescentOptimizer(Checkpointed):
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         raise NotImplementedError
 
+    def _make_bounded_rule(self, box: Box, view: FlatView, options: dict[str, Any]) -> Rule:
+        """For a subclass that has `bounds` among its defaults."""
+        raise NotImplementedError
+
     def _named_search(self, options: dict[str, Any]) -> LineSearch:
         name = options["line_search_fn"]
         if name is None and self._always_descends:
-            return _SEARCHES["armijo"]
-        return StrongWolfe(self._wolfe_curvature(options)) if name == "strong_wolfe" else _SEARCHES[name]
+            return SEARCHES["armijo"]
+        return StrongWolfe(self._wolfe_curvature(options)) if name == "strong_wolfe" else SEARCHES[name]
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         """Strong Wolfe's c2: loose where a direction comes with its length, tight where it does not."""
@@ -128,26 +130,8 @@ class DescentOptimizer(Checkpointed):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with their own `lr` if wanted. The history starts afresh."""
         if isinstance(param_group, dict):
-            _checks.number("lr", param_group.get("lr", self.defaults["lr"]))
-            if not self.param_groups:  # as in torch, the first group's options are the optimizer's
-                own = {name: param_group[name] for name in param_group.keys() & self.defaults.keys()}
-                if self._custom is not None:
-                    own.pop("line_search_fn", None)
-                param_group.update(checked := _lbfgs_options(own))
-                self.defaults.update(checked)
-            shared = self.param_groups[0] if self.param_groups else self.defaults
-            for name in sorted(param_group.keys() & self.defaults.keys() - {"lr"}):
-                if param_group[name] != shared.get(name):
-                    raise ValueError(
-                        f"{name} cannot be set for one group: all groups share one search, and only lr "
-                        f"may differ. Pass {name} to {self._name} itself."
-                    )
-            for name in ("weight_decay", "maximize"):
-                if param_group.get(name) and name not in self.defaults:
-                    raise ValueError(
-                        f"{self._name} has no {name} option. Put the penalty or the sign into the loss, "
-                        "where the line search can see it."
-                    )
+            first = self.param_groups[0] if self.param_groups else None
+            check_group(self._name, param_group, first, self.defaults, self._custom is not None)
         super().add_param_group(param_group)
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -172,7 +156,7 @@ class DescentOptimizer(Checkpointed):
             raise TypeError(
                 f"The closure must be a function, got {type(closure).__name__}. Pass it without calling it."
             )
-        descent = self._descent = rebind(self._descent, trainable(self.param_groups), self._build)
+        descent = self._descent = rebind(self._valid_descent(), trainable(self.param_groups), self._build)
         counts = self._counts()
         if closure is None:
             return None  # torch.distributed.checkpoint steps with no closure and lr = 0, to create the state
@@ -196,11 +180,28 @@ class DescentOptimizer(Checkpointed):
             )
         return result
 
-    def _build(self, params: list[Tensor], options: dict[str, Any] | None = None) -> Descent:
-        view = FlatView(params, self._group)
+    def _build(self, params: list[Tensor], groups: Groups | None = None) -> Descent:
+        view, groups = FlatView(params, self._group), groups or self.param_groups
         if view.ranks.has_mesh and not self._supports_shards:
             raise ValueError(f"{self._name} does not support sharded parameters. LQNSSO and ProjectiveGD do.")
-        return Descent(view, self._make_rule(view, options or self.param_groups[0]))
+        if members := self._bounded(params, groups):
+            return Descent(view, self._make_bounded_rule(Box(view, members), view, groups[0]))
+        return Descent(view, self._make_rule(view, groups[0]))
+
+    def _bounded(self, params: list[Tensor], groups: Groups) -> list[int]:
+        return bounded_members(params, groups) if "bounds" in self.defaults else []
+
+    def _valid_descent(self) -> Descent | None:
+        """None if a group has gained or lost its bounds since it was built."""
+        if (descent := self._descent) is None:
+            return None
+        members = descent.rule.box.members if descent.rule.box else []
+        return descent if members == self._bounded(descent.view.params, self.param_groups) else None
+
+    def _clamp(self) -> None:
+        """Put the parameters back within any bounds, for a wrapper that has moved them."""
+        if (descent := self._valid_descent()) and descent.rule.box:
+            descent.entry.clamp(descent.rule.box, self.param_groups)
 
     def _report(self, descent: Descent, reason: StopReason) -> StepReport:
         """Of a step that is not yet in the totals."""
@@ -242,10 +243,13 @@ class DescentOptimizer(Checkpointed):
 
     def _write_checkpoint(self) -> StateDict:
         newer = {name: self.param_groups[0][name] for name in self._format_1_options}
-        groups = [{k: v for k, v in group.items() if k not in newer} for group in packed(self.param_groups)]
-        descent = self._descent
+        in_body = {*newer, *self.defaults.keys() & {"bounds"}}
+        groups = [{k: v for k, v in group.items() if k not in in_body} for group in packed(self.param_groups)]
+        descent = self._valid_descent()
         plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
         extras = {"totals": dict(self._totals), "counts": plain["state"].get(0), "options": newer}
+        if "bounds" in in_body:
+            extras["bounds"] = [encode_bounds(group.get("bounds")) for group in self.param_groups]
         return self._layout().write(plain, self.param_groups, extras, descent)
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:
@@ -257,9 +261,13 @@ class DescentOptimizer(Checkpointed):
         saved = [{**group, **newer} for group in layout.strip(checkpoint)["param_groups"]]
         if saved[0]["line_search_fn"] == "custom" and self._custom is None:
             refuse("it used a custom line search. Pass the same line_search_fn to this optimizer")
-        descent = layout.read_method(
-            checkpoint, self.param_groups, body, partial(self._build, options=saved[0])
-        )
+        for values, group, encoded in zip(saved, self.param_groups, body.get("bounds") or repeat(None)):
+            values["params"] = group["params"]
+            if "bounds" in self.defaults:
+                values.pop("bounds", None)  # in format 1 that could only be a note of the user's
+            if encoded:  # a group that was saved without bounds keeps those that it has here
+                values["bounds"] = decode_bounds(encoded)
+        descent = layout.read_method(checkpoint, self.param_groups, body, partial(self._build, groups=saved))
         for group, values in zip(self.param_groups, saved):
             group.update(copy.deepcopy({name: value for name, value in values.items() if name != "params"}))
         self._descent, self._totals, self.report = descent, dict(body["totals"]), None
@@ -268,27 +276,9 @@ class DescentOptimizer(Checkpointed):
             self._counts().update(body.get("counts") or self._totals)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._write_pickle(self._descent)
+        return self._write_pickle(self._valid_descent())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for options in (state["defaults"], *state["param_groups"]):
             options.update({**self._format_1_options, **options})
         self._descent = self._read_pickle(state, self._build)
-
-
-def _lbfgs_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Those of `given` that torch's LBFGS has too, checked and as plain numbers."""
-    checked: dict[str, Any] = {}
-    for name, value in given.items():
-        if name in ("max_iter", "max_eval"):
-            checked[name] = None if value is None else _checks.count(name, value)
-        elif name in ("tolerance_grad", "tolerance_change"):
-            checked[name] = None if value is None else _checks.real(name, value)
-        elif name == "history_size":
-            checked[name] = _checks.count(name, value)
-        elif name == "maximize":
-            checked[name] = bool(value)
-        elif name == "line_search_fn":
-            _checks.choice(name, value, ("strong_wolfe", *_SEARCHES))
-            checked[name] = value
-    return checked

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from torch_sso._loop.objective import Objective, Point
+from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso.line_search import LineSearch
 
@@ -21,6 +22,7 @@ class Direction:
     step: float = 1.0
     max_step: float = float("inf")
     search: LineSearch | None = None  # replaces the optimizer's own
+    straight: float = 0.0  # under bounds, a step up to which the path is known not to bend
 
 
 class Arrival(Enum):
@@ -68,6 +70,7 @@ class Rule:
     descends = True  # False if the loss may rise
     keeps_best = False  # True if the parameters move only to a lower loss, while the rule wanders on
     constrained = False  # True if `project` restricts the parameters
+    box: Box | None = None  # the groups' bounds, which the loop then keeps to
 
     def __init__(self, view: FlatView) -> None:
         self.view = view
@@ -106,7 +109,7 @@ class Rule:
     def downhill(self, point: Point) -> Direction:
         """Steepest descent."""
         norm = point.gradient_norm
-        return Direction(-point.gradient, -norm * norm, norm)
+        return Direction(-point.projected, -norm * norm, norm)
 
     def steepest(self, point: Point, setting: Setting) -> Direction:
         """The steepest feasible descent, with a step that owes nothing to what the rule has learned."""

@@ -128,7 +128,7 @@ class Stopping:
     def _is_stationary(self, point: Point) -> bool:
         if not self._tolerance_grad or self._rule.constrained:
             return not point.gradient_norm
-        return self._view.is_within(point.gradient, point.gradient_norm, self._tolerance_grad)
+        return self._view.is_within(point.projected, point.gradient_norm, self._tolerance_grad)
 
     def _has_vanished(self, move: Move) -> bool:
         """With no tolerance given: whether the gradient has shrunk to a rounding error of what it was."""

@@ -30,7 +30,7 @@ class Unseen:
         setting = Setting(objective, groups[0], lr, walker.reach, 1, Arrival.NEW_OBJECTIVE)
         step, self.pending_step = self.pending_step, 0.0
         if step and lr and entry.loss is not None and entry.start is not None and entry.gradient is not None:
-            old = Point(entry.start, entry.gradient, entry.loss, entry.gradient_norm)
+            old = objective.recall(entry.start, entry.gradient, entry.loss, entry.gradient_norm)
             if point.is_finite():
                 rule.observe(Move(old, point, rule.propose(old, setting), step), setting)
             rose = rule.descends and point.loss > old.loss and self.retreats < _MOST_RETREATS

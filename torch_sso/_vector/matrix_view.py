@@ -17,10 +17,11 @@ def matrix_shape(param: Tensor) -> tuple[int, int]:
     return param.shape[0] if param.dim() else 1, math.prod(param.shape[1:]) * (1 + param.is_complex())
 
 
-def looks_like_a_network(view: FlatView) -> bool:
+def looks_like_a_network(params: list[Tensor]) -> bool:
     """Whether there are several matrices, and they hold most of the entries."""
-    sizes = [math.prod(matrix_shape(param)) for param in view.params if param.dim() > 1]
-    return len(sizes) > 1 and 2 * sum(sizes) > view.dimension
+    sizes = [math.prod(matrix_shape(param)) for param in params]
+    matrices = [size for size, param in zip(sizes, params) if param.dim() > 1]
+    return len(matrices) > 1 and 2 * sum(matrices) > sum(sizes)
 
 
 def local_rows(param: Any) -> slice | None:

@@ -1,6 +1,7 @@
 """LQNSSO: limited-memory quasi-Newton sequential subspace optimization."""
 
 import inspect
+import warnings
 from typing import Any, Literal
 
 import torch
@@ -10,9 +11,12 @@ from torch_sso import _checks
 from torch_sso._loop.objective import Closure
 from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
+from torch_sso._vector.bounds import Bounds, fitted_sides
+from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso.lqnsso._adaptive import AdaptiveRule
+from torch_sso.lqnsso._bounded import BoundedMetricRule, BoundedRule
 from torch_sso.lqnsso._metric_rule import MetricRule
 from torch_sso.lqnsso._published import PublishedRule
 
@@ -26,7 +30,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     and searches along `-DᵀHDg`. A trial that is not finite is never accepted.
 
     Args:
-        params: tensors, or groups of them. Groups may differ in `lr` only.
+        params: tensors, or groups of them. Groups may differ in `lr` and `bounds`.
         lr: the first trial step of each line search. 0 holds a group still.
         max_iter: iterations per step. None means up to 20, and one on minibatches.
         max_eval: a hard limit on closure calls per step. None sets no limit.
@@ -40,6 +44,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         maximize: raise the closure's value instead of lowering it.
         variant: "published" is Algorithm 4 of the thesis. "adaptive" refines it so that an iteration
             nearly always costs one closure call.
+        bounds: a pair (low, high) outside which the closure is never called. Each side is None, a number,
+            or a tensor that broadcasts to each parameter.
         metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
             work in their coordinates. None means yes for networks, judged by the parameters' shapes.
         minibatch: whether each step has another batch, and so makes one cautious iteration. None finds out
@@ -85,6 +91,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         *,
         maximize: bool = False,
         variant: Literal["adaptive", "published"] = "adaptive",
+        bounds: Bounds | None = None,
         metric: bool | None = None,
         minibatch: Minibatch = None,
         callback: Callback | None = None,
@@ -103,6 +110,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 "maximize": maximize,
                 "variant": variant,
                 "metric": metric,
+                "bounds": bounds,
             },
             max_iter=max_iter,
             max_eval=max_eval,
@@ -124,18 +132,58 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     # Libraries pass a closure if the signature requires one. The default is there for a clear error.
     step.__signature__ = inspect.signature(lambda self, closure: None)  # type: ignore[attr-defined]
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with their own `lr` and `bounds` if wanted. The history starts afresh."""
+        super().add_param_group(param_group)
+        if (bounds := param_group["bounds"]) is not None:
+            try:
+                _require_adaptive(self.param_groups[0])
+                fitted_sides(bounds, param_group["params"])
+            except BaseException:
+                self.param_groups.pop()
+                raise
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
-        size, metric = options["history_size"], options["metric"]
         if options["variant"] == "published":
-            return PublishedRule(view, size)
-        possible = all(local_rows(param) is not None for param in view.params)
-        if metric and not possible:
-            raise ValueError("metric=True needs parameters that are whole, or sharded by rows as in FSDP2.")
-        if metric is None:
-            # Diagonal factors alone cost calls, and so does a lone matrix with the usual L2 penalty. A basis
-            # that can hold every direction leaves a metric nothing to add.
-            metric = possible and _METRIC_HISTORY <= size < view.dimension and looks_like_a_network(view)
-        return MetricRule(view, size) if metric else AdaptiveRule(view, size)
+            return PublishedRule(view, options["history_size"])
+        kind = MetricRule if _has_metric(view, view.params, options) else AdaptiveRule
+        return kind(view, options["history_size"])
+
+    def _make_bounded_rule(self, box: Box, view: FlatView, options: dict[str, Any]) -> Rule:
+        _require_adaptive(options)
+        bounded = set(box.members)
+        free = [param for index, param in enumerate(view.params) if index not in bounded]
+        if options["metric"] and not free:
+            warnings.warn("metric=True has no effect: only parameters without bounds have one.", stacklevel=2)
+        kind = BoundedMetricRule if free and _has_metric(view, free, options) else BoundedRule
+        return kind(view, options["history_size"], box)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "bounds" not in state["defaults"]:  # pickled by version 0.1
+            for options in (state["defaults"], *state["param_groups"]):
+                options["bounds"] = None
+        super().__setstate__(state)
+
+
+def _has_metric(view: FlatView, params: list[Tensor], options: dict[str, Any]) -> bool:
+    """Whether to learn one for `params`."""
+    possible = all(local_rows(param) is not None for param in params)
+    if options["metric"] and not possible:
+        raise ValueError("metric=True needs parameters that are whole, or sharded by rows as in FSDP2.")
+    if options["metric"] is not None:
+        return options["metric"]
+    # Diagonal factors alone cost calls, and so does a lone matrix with the usual L2 penalty. A basis that
+    # can hold every direction leaves a metric nothing to add.
+    return (
+        possible
+        and _METRIC_HISTORY <= options["history_size"] < view.dimension
+        and looks_like_a_network(params)
+    )
+
+
+def _require_adaptive(options: dict[str, Any]) -> None:
+    if options["variant"] == "published":
+        raise ValueError('variant="published" takes no bounds. Use the default variant.')

@@ -1,9 +1,10 @@
 """The default direction of LQNSSO: BFGS in the span of past gradients."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
@@ -17,6 +18,16 @@ _MINIBATCH_STEP = 0.25
 _GROWTH = 10  # the most that a first trial may be, over the longest move so far
 _TIMID = 1.2  # predicted over observed curvature
 _TIMID_STREAK = 4
+
+
+class Secant(NamedTuple):
+    """What a move has shown. The vectors are coordinates."""
+
+    shift: Array  # s
+    change: Array  # y
+    expected: Array  # the y of the model
+    descent: float  # -sᵀg at the start
+    predicted: float  # the sᵀy of the model
 
 
 class AdaptiveRule(Rule):
@@ -78,10 +89,10 @@ class AdaptiveRule(Rule):
         if not len(self.basis):
             self._take_gradient(point)
             self.model.unexplored_scale = self.first_length(point, setting) / point.gradient_norm
-        self._heading = -self.model.times(self.gradient)
-        direction = self._direction(self._heading)
+        step = _MINIBATCH_STEP if setting.arrival is Arrival.NEW_BATCH else 1.0
+        direction = self._direction(point, setting, step)
         if setting.arrival is Arrival.NEW_BATCH:
-            direction.step, direction.search = _MINIBATCH_STEP, Armijo()
+            direction.search = Armijo()
         # metric=False is the way back to the path of version 0.1, which had no such limit.
         if self.longest_move and direction.length and setting.options["metric"] is not False:
             direction.step = min(direction.step, _GROWTH * self.longest_move / direction.length / setting.lr)
@@ -89,15 +100,11 @@ class AdaptiveRule(Rule):
 
     @np.errstate(all="ignore")
     def observe(self, move: Move, setting: Setting) -> None:
-        before, minibatch = self.gradient, setting.arrival is Arrival.NEW_BATCH
-        self.last_move = move.step * self._heading
+        minibatch = setting.arrival is Arrival.NEW_BATCH
         self.longest_move = max(self.longest_move, move.step * move.direction.length)
-        self._take_gradient(move.new)
-        shift, before = self.last_move, self._padded(before)
-        change = self.gradient - before
-        descent, observed = -float(shift @ before), float(shift @ change)
-        predicted = move.step * descent
-        if not 1e-290 < predicted < math.inf:
+        shift, change, expected, descent, predicted = self._secant(move, setting)
+        observed = float(shift @ change)
+        if not (1e-290 < predicted < math.inf and descent > 0):
             return
         # After a step that meets the Wolfe conditions on a fixed objective, the pair can be trusted.
         trusted = observed > 0.09 * descent and not setting.changed
@@ -111,7 +118,7 @@ class AdaptiveRule(Rule):
             self.model.unexplored_scale, self.calibrated = float(shift @ change) / length / length, True
         else:
             if not trusted:
-                change = damped(shift, change, -move.step * before)
+                change = damped(shift, change, expected)
             self._steer(predicted / float(shift @ change), minibatch)
         if self.last_pair:
             shift, change = conjugated(shift, change, *self.last_pair)
@@ -126,6 +133,14 @@ class AdaptiveRule(Rule):
         super().load({"longest_move": 0.0, **state})  # format 1 has none
         self.basis.load(state["basis"])
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
+
+    def _secant(self, move: Move, setting: Setting) -> Secant:
+        """Take in a move and the gradient at its end."""
+        before, self.last_move = self.gradient, move.step * self._heading
+        self._take_gradient(move.new)
+        shift, before = self.last_move, self._padded(before)
+        descent = -float(shift @ before)
+        return Secant(shift, self.gradient - before, -move.step * before, descent, move.step * descent)
 
     def _steer(self, ratio: float, minibatch: bool) -> None:
         """Rescale the model by predicted over observed curvature.
@@ -147,18 +162,30 @@ class AdaptiveRule(Rule):
             self.gradient = self._coordinates(point)
         else:
             self.gradient = np.zeros(len(self.basis))
+        self._grow()
+
+    def _grow(self) -> None:
+        """Follow the basis to its present size."""
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
 
-    def _direction(self, heading: Array) -> Direction:
-        """The direction with these coordinates."""
-        return Direction(
-            self.basis.combine(heading), float(heading @ self.gradient), math.sqrt(heading @ heading)
-        )
+    def _direction(self, point: Point, setting: Setting, step: float) -> Direction:
+        heading = self._heading = -self.model.times(self.gradient)
+        vector, length = self._as_move(self.basis.combine(heading), math.sqrt(heading @ heading))
+        return Direction(vector, float(heading @ self.gradient), length, step)
 
     def _coordinates(self, point: Point) -> Array:
         """Extend the basis by the gradient, and return its coordinates."""
-        return self.basis.extend(point.gradient, point.gradient_norm)
+        vector = self._as_row(point.gradient)
+        return self.basis.extend(vector, point.gradient_norm, exact=vector is point.gradient)
+
+    def _as_move(self, vector: Tensor, length: float) -> tuple[Tensor, float]:
+        """Turn a vector of the basis's space into the parameters' move, in place, and give its length."""
+        return vector, length
+
+    def _as_row(self, gradient: Tensor) -> Tensor:
+        """A gradient as a vector of the basis's space."""
+        return gradient
 
     def _note_pair(self, shift: Array, change: Array) -> None:
         """See a secant pair of a step that met the Wolfe conditions, before any correction."""

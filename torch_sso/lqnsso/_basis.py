@@ -42,14 +42,16 @@ class Basis:
         self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
         self._output = like.new_zeros(self._blocks * self._width)
         self._chunks: list[Tensor] = []
+        self.revision = 0  # changes whenever rows are replaced rather than added
         self._batches: dict[int, list[Tensor]] = {}
         self.clear()
 
     def clear(self) -> None:
-        self._factor: Array = np.zeros((0, 0))
+        self.revision += 1
+        self.factor: Array = np.zeros((0, 0))
 
     def __len__(self) -> int:
-        return len(self._factor)
+        return len(self.factor)
 
     def extend(self, vector: Tensor, norm: float, exact: bool = True) -> Array:
         """Add the part of `vector` outside the span, unless it is negligible, and return its coordinates.
@@ -83,14 +85,34 @@ class Basis:
         self._combine(coordinates, self._output, keep=False)
         return self._output[: self._length]
 
+    def project(self, vector: Tensor, norm: float) -> Array:
+        """The coordinates of the part of `vector` inside the span. `norm` is near its length."""
+        row = self._row(len(self))
+        torch.div(vector, norm, out=row[: self._length])
+        return norm * self._measure(row)[0]
+
+    def masked_products(self, first: int, mask: Tensor) -> Tensor:
+        """Those of the `rows` from `first` on with all of them, over the entries in `mask`, on the host."""
+        masked = self._output.new_zeros(len(self) - first, len(self._output))
+        for index, row in enumerate(masked, first):
+            torch.mul(self._row(index)[: self._length], mask, out=row[: self._length])
+        blocks = masked.view(-1, self._blocks, self._width).transpose(0, 1)
+        parts = [torch.bmm(blocks, batch.mT) for batch in self._batched(len(self))]
+        return self._total(torch.cat(parts, 2).sum(0)).cpu().double()
+
+    def columns(self, places: Tensor) -> Tensor:
+        """These columns of the `rows`."""
+        parts = [rows.gather(1, places.expand(len(rows), -1)) for rows in self._first(len(self))]
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
+
     def rotate(self, rotation: Array) -> None:
         """Replace `D` by `rotationᵀ D` in place. `rotation` has orthonormal columns."""
-        weights = torch.from_numpy(rotation).T @ torch.from_numpy(self._factor)
+        weights = torch.from_numpy(rotation).T @ torch.from_numpy(self.factor)
         self._orthonormalise(self._mix(weights, measure=True))
 
     def write_out(self, coordinates: Array) -> None:
         """Overwrite the rows by the vectors with these `coordinates`. There is no basis until `adopt`."""
-        self._mix(torch.from_numpy(coordinates) @ torch.from_numpy(self._factor), measure=False)
+        self._mix(torch.from_numpy(coordinates) @ torch.from_numpy(self.factor), measure=False)
         self.clear()
 
     def batches(self, start: int, stop: int) -> list[Tensor]:
@@ -117,24 +139,25 @@ class Basis:
         coordinates = lengths[:, None] * vectors * roots
         whitening = (vectors / roots).T / lengths
         if values[0] * _MAX_MAGNIFICATION[self._output.dtype] ** 2 > 1:
-            self._factor = whitening.contiguous().numpy()
+            self.factor = whitening.contiguous().numpy()
             return coordinates.numpy()
         root = self._orthonormalise(self._mix(whitening, measure=True))
         return (coordinates @ root).numpy()
 
     def state(self) -> dict[str, Any]:
-        return {"factor": self._factor, "rows": [self._row(i)[: self._length] for i in range(len(self))]}
+        return {"factor": self.factor, "rows": [self._row(i)[: self._length] for i in range(len(self))]}
 
     def load(self, state: dict[str, Any]) -> None:
         for index, row in enumerate(state["rows"]):
             self._row(index)[: self._length] = row
-        self._factor = state["factor"]
+        self.factor = state["factor"]
         if len(self) and state["rows"][0].dtype != self._output.dtype:
             self.rotate(np.eye(len(self)))
 
     def _mix(self, weights: Tensor, measure: bool) -> Tensor:
         """Replace the rows by `weights @ rows`, in place. If asked, return their products with each other."""
         (count, size), weights = weights.shape, weights.to(self._output)
+        self.revision += 1
         for index in range(size, count):
             self._row(index)
         targets, start = list(self._first(count)), 0
@@ -164,22 +187,22 @@ class Basis:
         """
         root = torch.linalg.cholesky(self._total(products).cpu().double())
         identity = torch.eye(len(root), dtype=root.dtype, device="cpu")
-        self._factor = torch.linalg.solve_triangular(root, identity, upper=False).contiguous().numpy()
+        self.factor = torch.linalg.solve_triangular(root, identity, upper=False).contiguous().numpy()
         return root
 
     def _append(self, coordinates: Array, square: float) -> float:
         """Accept the spare row if that is accurate. Return its distance from the span, or 0."""
         size = len(self)
-        weights = coordinates @ self._factor
+        weights = coordinates @ self.factor
         remainder = square - coordinates @ coordinates
         if remainder * _MAX_MAGNIFICATION[self._output.dtype] ** 2 <= 1 + weights @ weights:
             return 0.0
         residual = math.sqrt(remainder)
         factor = np.zeros((size + 1, size + 1))
-        factor[:size, :size] = self._factor
+        factor[:size, :size] = self.factor
         factor[size, :size] = weights / -residual
         factor[size, size] = 1 / residual
-        self._factor = factor
+        self.factor = factor
         return residual
 
     def _measure(self, row: Tensor) -> tuple[Array, float]:
@@ -188,11 +211,11 @@ class Basis:
         parts = [torch.bmm(blocks, batch.mT) for batch in self._batched(len(self) + 1)]
         joined = torch.cat(parts, 2) if len(parts) > 1 else parts[0]
         products = self._total(joined.sum((0, 1))).cpu().numpy().astype(np.float64)
-        return self._factor @ products[:-1], float(products[-1])
+        return self.factor @ products[:-1], float(products[-1])
 
     def _combine(self, coordinates: Array, out: Tensor, keep: bool) -> None:
         batches = self._batched(len(self))
-        weights = torch.from_numpy(coordinates @ self._factor).to(out).expand(self._blocks, 1, -1)
+        weights = torch.from_numpy(coordinates @ self.factor).to(out).expand(self._blocks, 1, -1)
         blocks = out.view(self._blocks, 1, self._width)
         parts = weights.split_with_sizes([b.shape[1] for b in batches], 2) if len(batches) > 1 else [weights]
         for batch, part in zip(batches, parts):

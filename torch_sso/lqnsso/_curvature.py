@@ -42,6 +42,10 @@ class InverseHessian:
         learned, unexplored = self.parts @ vector
         return learned + self.unexplored_scale * unexplored
 
+    def solve(self, vector: Array) -> Array:
+        """The inverse of `times`. It is not finite if H is singular."""
+        return torch.linalg.solve_ex(torch.from_numpy(self.matrix()), torch.from_numpy(vector))[0].numpy()
+
     def matrix(self) -> Array:
         return self.parts[0] + self.unexplored_scale * self.parts[1]
 

@@ -1,6 +1,6 @@
 """The learned metric: coordinates in which a move Z is the move L Z Rᵀ of a weight matrix."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,15 +28,18 @@ class Change:
 
 
 class Metric:
-    """A left and a right factor for each parameter. `factors` has them as float64 blocks on the host.
+    """A left and a right factor for each parameter that is not `left_out`.
 
-    They are the same on every rank: a sharded side is diagonal, and each rank uses its part of it.
+    `factors` has them as float64 blocks on the host. They are the same on every rank: a sharded side is
+    diagonal, and each rank uses its part of it.
     """
 
-    def __init__(self, view: FlatView, largest_block: int) -> None:
+    def __init__(self, view: FlatView, largest_block: int, left_out: Container[int] = ()) -> None:
         self._view, self._largest_block = view, largest_block
         self._like = torch.zeros(0, dtype=view.dtype, device=view.device)
-        batches = batches_of_one_shape(view, range(len(view.params)), _STACK_ENTRIES)
+        members = [index for index in range(len(view.params)) if index not in left_out]
+        self._is_partial = len(members) < len(view.params)
+        batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
         self.reset()
 
@@ -51,7 +54,8 @@ class Metric:
 
     def gradient(self, gradient: Tensor) -> Tensor:
         """A gradient in these coordinates, as a new vector."""
-        return self.apply(self._backward, gradient[None], torch.empty_like(gradient)[None])[0]
+        out = gradient.clone() if self._is_partial else torch.empty_like(gradient)
+        return self.apply(self._backward, gradient[None], out[None])[0]
 
     def apply(self, sides: Sides, rows: Tensor, out: Tensor) -> Tensor:
         """Multiply each parameter's part X of each row to `left X rightᵀ`. `out` may be `rows`."""

@@ -39,7 +39,9 @@ class MetricRule(AdaptiveRule):
         history_size = max(history_size, _SHORTEST_HISTORY)
         self._most_pairs = min(_PAIRS, history_size // 4)
         self._is_dear = view.dimension > _DEAR
-        self.metric = Metric(view, _BLOCK // 2 if self._is_dear else _BLOCK)
+        self.metric = Metric(
+            view, _BLOCK // 2 if self._is_dear else _BLOCK, self.box.members if self.box else []
+        )
         self._carried = min(history_size // (3 if self._is_dear else 2), view.dimension)
         super().__init__(view, history_size, rows=self._carried + 2 * self._most_pairs)
 
@@ -78,21 +80,21 @@ class MetricRule(AdaptiveRule):
             )
             self.reset()
 
-    def _direction(self, heading: Array) -> Direction:
-        direction = super()._direction(heading)
-        if self.fits:
-            self.metric.move(direction.vector)
-            if self._has_had_gradient is not None:
-                direction.vector.mul_(self._has_had_gradient)
-            direction.length = self.view.norm(direction.vector)
-        return direction
-
-    def _coordinates(self, point: Point) -> Array:
+    def _take_gradient(self, point: Point) -> None:
         if self._has_had_gradient is not None:
             self._has_had_gradient.logical_or_(point.gradient)
+        super()._take_gradient(point)
+
+    def _as_move(self, vector: Tensor, length: float) -> tuple[Tensor, float]:
         if not self.fits:
-            return super()._coordinates(point)
-        return self.basis.extend(self.metric.gradient(point.gradient), point.gradient_norm, exact=False)
+            return vector, length
+        self.metric.move(vector)
+        if self._has_had_gradient is not None:
+            vector.mul_(self._has_had_gradient)
+        return vector, self.view.norm(vector)
+
+    def _as_row(self, gradient: Tensor) -> Tensor:
+        return self.metric.gradient(gradient) if self.fits else gradient
 
     def _note_pair(self, shift: Array, change: Array) -> None:
         root = math.sqrt(shift @ change)

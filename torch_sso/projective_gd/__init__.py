@@ -17,7 +17,14 @@ from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.objective import Closure
 from torch_sso._vector.flat import all_params
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.projective_gd._inner import layers, name_of, optimizer_named, suits_balancing, with_hooks
+from torch_sso.projective_gd._inner import (
+    keep_within_bounds,
+    layers,
+    name_of,
+    optimizer_named,
+    suits_balancing,
+    with_hooks,
+)
 from torch_sso.projective_gd._inner_checkpoint import copied, load_inner
 from torch_sso.projective_gd._jump import JumpSettings
 from torch_sso.projective_gd._run import Run
@@ -192,6 +199,7 @@ class ProjectiveGD(Checkpointed):
             undo.callback(torch.clear_autocast_cache)
             undo.callback(torch.no_grad()(view.write), original)
             view.write(view.split(mean))
+            keep_within_bounds(run.inner)
             torch.clear_autocast_cache()
 
     def _recording(self, closure: Closure, loss: Tensor | float | None) -> Callable[[], Any]:

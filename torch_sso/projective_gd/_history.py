@@ -8,7 +8,7 @@ from torch.optim import Optimizer
 from torch_sso._vector.flat import FlatView, learning_rate
 from torch_sso._vector.precision import UserPrecision
 from torch_sso.projective_gd._balance import Balancer, can_balance
-from torch_sso.projective_gd._inner import may_move
+from torch_sso.projective_gd._inner import keep_within_bounds, may_move
 from torch_sso.projective_gd._jump import Jumper, JumpResult
 from torch_sso.projective_gd._watch import Watch
 
@@ -58,7 +58,7 @@ class History:
         try:
             if self.balancer and balances:
                 self.balancer.balance([on and may_move(group) for on, group in zip(self._active, groups)])
-                self.watch.accept()
+                self._accept(inner)
             if self.jumper.window_is_full():
                 movable = [on and learning_rate(group) > 0 for on, group in zip(self._active, groups)]
                 result = (
@@ -91,8 +91,13 @@ class History:
             self.jumper.forget()
             return JumpResult(objection)
         result = self.jumper.jump(inner, movable, self._active)
-        self.watch.accept()
+        self._accept(inner)
         return result
+
+    def _accept(self, inner: Optimizer) -> None:
+        """Finish a move of the wrapper's own."""
+        keep_within_bounds(inner)
+        self.watch.accept()
 
 
 def _rates(inner: Optimizer) -> list[float]:

@@ -66,6 +66,12 @@ def suits_balancing(optimizer: Optimizer) -> bool:
     return not is_named(optimizer, _BALANCED_ALREADY)
 
 
+def keep_within_bounds(optimizer: Optimizer) -> None:
+    for layer in layers(optimizer):
+        if isinstance(layer, DescentOptimizer) and "_descent" in vars(layer):  # a proxy may pass for one
+            layer._clamp()
+
+
 def will_step(optimizer: Optimizer) -> bool:
     """False while an optimizer that Accelerate has prepared only accumulates gradients."""
     return getattr(getattr(optimizer, "gradient_state", None), "sync_gradients", True)

@@ -1,0 +1,82 @@
+"""The groups' bounds as two flat vectors, and what they mean for points, gradients and moves."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sso._vector.bounds import fitted_sides
+from torch_sso._vector.flat import FlatView, Groups
+from torch_sso._vector.ranks import is_sharded
+
+
+def bounded_members(params: list[Tensor], groups: Groups) -> list[int]:
+    """The places of those among `params` whose group has bounds."""
+    bounded = {id(param) for group in groups if group.get("bounds") is not None for param in group["params"]}
+    return [index for index, param in enumerate(params) if id(param) in bounded] if bounded else []
+
+
+class Box:
+    """`low` and `high` hold values of the parameters' own dtypes, so rounding cannot leave the box."""
+
+    def __init__(self, view: FlatView, members: list[int]) -> None:
+        self._view, self.members = view, members
+        self.low, self.high = view.zeros().fill_(-math.inf), view.zeros().fill_(math.inf)
+        self._read: list[Any] = []  # copies of the bounds as they were last read
+
+    def refresh(self, groups: Groups) -> bool:
+        """Follow any change to the groups' bounds, or raise. Return whether they had been others before."""
+        view, given = self._view, [group.get("bounds") for group in groups]
+        if _same(given, self._read):
+            return False
+        fitted: dict[int, list[Tensor]] = {}
+        for group, bounds in zip(groups, given):
+            if bounds is not None:
+                fitted.update(zip(map(id, group["params"]), fitted_sides(bounds, group["params"])))
+        for side, (vector, unbounded) in enumerate(((self.low, -math.inf), (self.high, math.inf))):
+            for param, piece in zip(view.params, view.split(vector.fill_(unbounded)).pieces):
+                if id(param) in fitted:
+                    piece.copy_(_own_part(fitted[id(param)][side], param))
+        had_others, self._read = bool(self._read), _copied(given)
+        return had_others
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """In place."""
+        return x.clamp_(self.low, self.high)
+
+    def held(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The entries that the gradient presses against a bound. One whose gradient is NaN is not."""
+        return (x == torch.where(gradient > 0, self.low, self.high)) & (gradient == gradient)
+
+
+def _own_part(side: Tensor, param: Any) -> Tensor:
+    if not is_sharded(param) or not side.dim():
+        return side
+    from torch.distributed.tensor import distribute_tensor
+
+    whole = side.to(param.device).expand(param.shape).contiguous()
+    return distribute_tensor(whole, param.device_mesh, param.placements).to_local()
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_copied(item) for item in value]
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return value.copy() if hasattr(value, "copy") else value
+
+
+def _same(value: Any, copy: Any) -> bool:
+    """By value, because a tensor's version does not count writes through `.data` or NumPy."""
+    if isinstance(value, tuple | list):
+        return isinstance(copy, list) and len(value) == len(copy) and all(map(_same, value, copy))
+    if isinstance(value, Tensor):
+        alike = type(copy) is type(value.detach()) and (copy.device, copy.dtype) == (
+            value.device,
+            value.dtype,
+        )
+        return alike and torch.equal(value, copy)
+    if type(value) is not type(copy) or getattr(value, "shape", ()) != getattr(copy, "shape", ()):
+        return False
+    return bool((value == copy).all() if hasattr(value, "shape") else value == copy)

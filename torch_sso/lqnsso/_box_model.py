@@ -1,0 +1,82 @@
+"""The quasi-Newton model's minimum inside a box."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrices import Array
+from torch_sso.lqnsso._basis import Basis
+from torch_sso.lqnsso._curvature import InverseHessian
+from torch_sso.lqnsso._face import Face
+
+_ROUNDS = 4  # more saved no calls
+
+
+class Candidate(NamedTuple):
+    """A move inside the box, and the share of it that the model would make."""
+
+    move: Tensor
+    slope: float
+    square: float
+    share: float = 1.0
+
+
+class BoxModel:
+    """The model's Hessian B is the inverse of H inside the span and 1 / γ outside it.
+
+    Its minimum over the free entries is -γg + Dᵀw on those, where (I + NG) w = N m. There N = H / γ - I,
+    G = D Dᵀ over the held entries, and m is D times the move that is -γg on the free entries and has the
+    held ones where they are put.
+    """
+
+    def __init__(self, view: FlatView, basis: Basis, face: Face, model: InverseHessian) -> None:
+        self._view, self._basis, self._face, self._scale = view, basis, face, model.unexplored_scale
+        relative = torch.from_numpy(model.matrix() / self._scale)
+        self._identity = torch.eye(len(relative), dtype=relative.dtype, device="cpu")
+        self._excess = relative - self._identity
+        self._stiffness = torch.linalg.inv_ex(relative)[0] - self._identity
+
+    def minimum(
+        self, gradient: Tensor, coordinates: Array, low: Tensor, high: Tensor
+    ) -> tuple[Candidate, bool]:
+        """The best of a few rounds, each of which holds the entries that the last one took outside.
+
+        `gradient` is zero on the face. Also returns whether the face has grown.
+        """
+        view, face, plain = self._view, self._face, gradient * -self._scale
+        plain_image = torch.from_numpy(-self._scale * coordinates)
+        inside: Tensor | None = None
+        best, lowest, has_grown = None, 0.0, False
+        for _ in range(_ROUNDS):
+            gram = face.gram()
+            weights, _ = torch.linalg.solve_ex(
+                self._identity + self._excess @ gram, self._excess @ plain_image
+            )
+            free = self._basis.combine(weights.numpy()).add_(plain)
+            wanted = torch.where(face.held, 0 if inside is None else inside, free)
+            inside = wanted.clamp(low, high)
+            places = (inside != wanted).nonzero()[:, 0]
+            sums = torch.stack([inside @ gradient, inside @ inside, inside.new_full((), len(places))])
+            slope, square, outside = view.ranks.total(sums).tolist()
+            if not math.isfinite(square):
+                break
+            image = plain_image + weights - gram @ weights
+            if outside:
+                put, has_grown = inside[places], True
+                cut, taken = face.switch(places, put - wanted[places], put - plain[places])
+                image, plain_image = image + cut, plain_image + taken
+            curvature = (square + float(image @ self._stiffness @ image)) / self._scale
+            if slope < 0 < curvature:
+                share = min(1.0, -slope / curvature)
+                if (value := share * (slope + share * curvature / 2)) < lowest:
+                    # Only the whole move reaches the bounds, so it is kept unless it would go uphill.
+                    best, lowest = Candidate(inside, slope, square, share if share < 0.5 else 1.0), value
+            if not outside:
+                break
+        if best is None:  # this one always leads downhill
+            plain.clamp_(low, high)
+            best = Candidate(plain, *view.dots((plain, gradient), (plain, plain)))
+        return best, has_grown

@@ -1,0 +1,74 @@
+"""The entries that are held at their bounds, as the basis sees them."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_sso._vector.flat import FlatView
+from torch_sso.lqnsso._basis import Basis
+
+_GATHERED = 2**19  # entries of the basis at a time
+
+
+class Face:
+    """A set of `held` entries, and the products of the basis's rows over them.
+
+    The products follow the set through the columns that join or leave, and the basis through one pass for
+    its new rows. Computing them afresh would cost as much as a compression, in every iteration.
+    """
+
+    def __init__(self, view: FlatView, basis: Basis) -> None:
+        self._view, self._basis, self._revision = view, basis, basis.revision
+        self.held = torch.zeros_like(view.zeros(), dtype=torch.bool)
+        self._products = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
+
+    def move_to(self, held: Tensor) -> bool:
+        """Return whether that is another set."""
+        basis, size, known = self._basis, len(self._basis), len(self._products)
+        places = (held != self.held).nonzero()[:, 0]
+        changed = self._view.anywhere(places >= 0)
+        if self._revision != basis.revision or not known:
+            self._revision, self._products = basis.revision, self._products.new_zeros(size, size)
+            self.held.zero_()
+            self.switch(held.nonzero()[:, 0])
+            return changed
+        if known < size:
+            products = self._products = F.pad(self._products, (0, size - known) * 2)
+            products[known:] = basis.masked_products(known, self.held)
+            products[:known, known:] = products[known:, :known].T
+        if changed:
+            self.switch(places)
+        return changed
+
+    def switch(self, places: Tensor, *vectors: Tensor) -> Tensor:
+        """Hold these entries if they are free, and the reverse.
+
+        Returns the coordinates of `vectors`, which have a value for each place and are zero elsewhere.
+        """
+        size, was_held = len(self._basis), self.held[places]
+        self.held[places] = ~was_held
+        values = torch.stack([1 - 2 * was_held.to(self._view.dtype), *vectors])
+        sums, most = values.new_zeros(size + len(vectors), size), max(_GATHERED // size, 1)
+        for part, own in zip(places.split(most), values.split(most, 1)):
+            columns = self._basis.columns(part)
+            sums.addmm_(torch.cat([columns * own[0], own[1:]]), columns.T)
+        sums = self._view.ranks.total(sums).cpu().double()
+        self._products += sums[:size]
+        return sums[size:] @ torch.from_numpy(self._basis.factor).T
+
+    def gram(self) -> Tensor:
+        """D Dᵀ over the held entries."""
+        factor = torch.from_numpy(self._basis.factor)
+        return factor @ self._products @ factor.T
+
+    def state(self) -> dict[str, Any]:
+        products = self._products if self._revision == self._basis.revision else self._products[:0, :0]
+        return {"held": self.held.to(self._view.dtype), "products": products.numpy().copy()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """After the basis."""
+        self.held.copy_(state["held"])
+        if state["held"].dtype == self._view.dtype:  # otherwise the basis has been rebuilt
+            self._revision, self._products = self._basis.revision, torch.from_numpy(state["products"])
