@@ -1,7 +1,10 @@
 """LQNSSO with default arguments in a minibatch loop, beside tuned Adam, at equal closure calls."""
 
+import time
 import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -11,74 +14,147 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from harness import reporting
-from problems.tasks import TASKS, Score, batches, rate_factor, score
+from problems.changing import Loss, resampled
+from problems.tasks import TASKS, batches, rate_factor, score
 from torch_sso import LQNSSO
 from torch_sso_examples.curves import table
 
-# The task, the batch size and the budget of closure calls.
-CASES = [("MLP", 128, 3000), ("MLP", 2048, 1000), ("CNN", 128, 1200), ("CNN", 2048, 120)]
-_RATES = {"constant": (2e-3, 5e-3, 1.5e-2), "cosine": (4e-3, 1e-2, 2.5e-2)}
+
+class Case(NamedTuple):
+    task: str
+    batch: int
+    calls: int
 
 
 class Job(NamedTuple):
-    case: tuple[str, int, int]
-    method: str  # "LQNSSO", or Adam's schedule
+    case: Case
+    method: str  # "Adam", or a key of `_OPTIONS`
+    schedule: str = "constant"
     lr: float = 1.0
     seed: int = 0
 
 
-def train(job: Job, data: Path) -> Score:
-    warnings.filterwarnings("ignore", ".*for minibatches")
-    name, batch, budget = job.case
-    task, calls = TASKS[name], 0
-    splits = task.load(data)
-    torch.manual_seed(job.seed)
-    model = task.model()
-    optimizer: Any = (LQNSSO if job.method == "LQNSSO" else torch.optim.Adam)(model.parameters(), job.lr)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor(task, job.method, budget))
+_PINN = Case("PINN", 128, 2000)
+_TUNED_ON = [Case("MLP", 128, 3000), Case("MLP", 2048, 1000), Case("CNN", 128, 1200), Case("CNN", 2048, 120)]
+_CASES = [Case("GRU", 64, 1000), Case("Embeddings", 128, 1500), *_TUNED_ON, Case("Text", 16, 1500)]
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "LQNSSO": {},
+    "LQNSSO, `minibatch=True`": {"minibatch": True},
+    "LQNSSO as in 0.1": {"metric": False, "minibatch": "on_change"},
+}
+_SCHEDULES = {"constant": 0.005, "cosine": 0.01}  # and where the search for Adam's best rate starts
 
-    def closure(x: Tensor, y: Tensor) -> Tensor:
+
+def problem(job: Job, data: Path) -> tuple[list[Tensor], Iterator[Loss], Callable[[], float]]:
+    """The parameters, each step's loss, and the error at the end."""
+    torch.manual_seed(job.seed)
+    if job.case == _PINN:
+        params, begin, error = resampled(1)
+        return params, map(begin, count()), lambda: error().item()
+    task = TASKS[job.case.task]
+    splits, model = task.load(data), task.model()
+
+    def loss(x: Tensor, y: Tensor) -> Tensor:
+        return F.cross_entropy(model(x), y)
+
+    losses = (partial(loss, *batch) for batch in batches(splits[0], job.case.batch, job.seed))
+    return list(model.parameters()), losses, lambda: 1 - score(model, splits).accuracy
+
+
+def train(job: Job, data: Path) -> tuple[float, float]:
+    """The error, and the seconds that training took. Only Adam gets a task's warm-up and clipping."""
+    warnings.filterwarnings("ignore", ".*for minibatches")
+    (params, losses, error), calls, is_adam = problem(job, data), 0, job.method == "Adam"
+    task = TASKS.get(job.case.task) if is_adam else None
+    optimizer: Any = (
+        torch.optim.Adam(params, job.lr, fused=True) if is_adam else LQNSSO(params, **_OPTIONS[job.method])
+    )
+    factor = rate_factor(task.warm_up if task else 0, job.schedule, job.case.calls)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: factor(calls))
+
+    def closure(loss_of: Loss) -> Tensor:
         nonlocal calls
         calls += 1
         optimizer.zero_grad()
-        loss = F.cross_entropy(model(x), y)
+        loss = loss_of()
         loss.backward()
+        if task and task.clip:
+            torch.nn.utils.clip_grad_norm_(params, task.clip, foreach=True)
         return loss.detach()
 
-    for x, y in batches(splits[0], batch, job.seed):
-        if calls >= budget or not optimizer.step(partial(closure, x, y)).isfinite():
-            break
+    start = time.perf_counter()
+    while calls < job.case.calls and optimizer.step(partial(closure, next(losses))).isfinite():
         scheduler.step()
-    return score(model, splits)
+    seconds = time.perf_counter() - start
+    return error(), seconds
+
+
+class Errors:
+    """Runs each job once."""
+
+    def __init__(self, workers: reporting.Workers, data: Path, seeds: int) -> None:
+        self._workers, self._work, self._seeds = workers, partial(train, data=data), seeds
+        self._known: dict[Job, float] = {}
+
+    def of(self, jobs: list[Job]) -> list[float]:
+        new = [job for job in jobs if job not in self._known]
+        self._known.update(zip(new, (error for error, _ in self._workers.map(self._work, new, "runs"))))
+        return [self._known[job] for job in jobs]
+
+    def medians(self, jobs: list[Job]) -> list[float]:
+        errors = self.of([job._replace(seed=seed) for job in jobs for seed in range(self._seeds)])
+        return [median(errors[start : start + self._seeds]) for start in range(0, len(errors), self._seeds)]
+
+    def best_adam(self, case: Case) -> list[Job]:
+        """For each schedule, walk in factors of 2 until the rate has a worse one on each side."""
+        best = [Job(case, "Adam", schedule, lr) for schedule, lr in _SCHEDULES.items()]
+        while True:
+            trials = [[job._replace(lr=job.lr * factor) for factor in (1, 0.5, 2)] for job in best]
+            self.of([job for jobs in trials for job in jobs])
+            before, best = best, [min(jobs, key=self._known.__getitem__) for jobs in trials]
+            if best == before:
+                return best
 
 
 def main() -> None:
     args = reporting.arguments(__doc__, data=True).parse_args()
-    work, rows = partial(train, data=args.data_dir), []
+    rows = []
     with reporting.Workers() as workers:
-        for case in CASES:
-            trials = [Job(case, schedule, lr) for schedule, rates in _RATES.items() for lr in rates]
-            scores = dict(zip(trials, workers.map(work, trials, "tuning Adam")))
-            tuned = [
-                max((j for j in trials if j.method == s), key=lambda j: scores[j].accuracy) for s in _RATES
+        errors = Errors(workers, args.data_dir, args.seeds)
+        for case in _CASES:
+            jobs = [
+                job for adam in errors.best_adam(case) for job in (Job(case, "LQNSSO", adam.schedule), adam)
             ]
-            chosen = [Job(case, "LQNSSO"), *tuned]
-            repeats = [[job._replace(seed=seed) for seed in range(args.seeds)] for job in chosen]
-            new = [job for jobs in repeats for job in jobs if job not in scores]
-            scores.update(zip(new, workers.map(work, new, "seeds")))
-            rows.append([str(value) for value in case])
-            for jobs in repeats:
-                accuracy, loss = (
-                    median(getattr(scores[j], k) for j in jobs) for k in ("accuracy", "test_loss")
-                )
-                rate = f", lr {jobs[0].lr:g}" if jobs[0].method in _RATES else ""
-                rows[-1].append(f"{100 * accuracy:.1f} ({loss:.3g}){rate}")
+            cells = [
+                f"{100 * (1 - error):.1f}" + f", lr {job.lr:g}" * (job.method == "Adam")
+                for job, error in zip(jobs, errors.medians(jobs))
+            ]
+            seconds = " / ".join(
+                f"{train(job, args.data_dir)[1]:.1f}" for job in jobs[:2]
+            )  # the workers are idle
+            rows.append([*map(str, case), *cells, seconds])
             print(*rows[-1], flush=True)
-    header = ["Task", "Batch", "Calls", "LQNSSO", "Adam, constant", "Adam, cosine"]
+        jobs = [*(Job(_PINN, method) for method in _OPTIONS), *errors.best_adam(_PINN)]
+        names = [*_OPTIONS, *(f"Adam, {job.schedule}, lr {job.lr:g}" for job in jobs[-2:])]
+        pinn = [
+            ["Loss", *(f"{error:.1e}" for error in errors.medians(jobs))],
+            ["Seconds", *(f"{train(job, args.data_dir)[1]:.1f}" for job in jobs)],
+        ]
+    header = [
+        "Task",
+        "Batch",
+        "Calls",
+        "LQNSSO",
+        "Adam",
+        "LQNSSO, cosine",
+        "Adam, cosine",
+        "Seconds, LQNSSO / Adam",
+    ]
     caption = (
-        f"Test accuracy in % (and test loss), medians of {args.seeds} seeds. {reporting.hardware(1)}.\n\n"
+        f"Test accuracy in %, medians of {args.seeds} seeds. Seconds are of one run. {reporting.hardware()}."
     )
-    reporting.publish(args, "benchmarks-minibatch.md", "lqnsso", caption + table(header, rows))
+    tables = [table(header, rows), table([f"PINN, {_PINN.calls:,} calls", *names], pinn)]
+    reporting.publish(args, "benchmarks-minibatch.md", "lqnsso", "\n\n".join([caption, *tables]))
 
 
 if __name__ == "__main__":

@@ -62,7 +62,9 @@ def train(run: Run, data: Path) -> Result:
     if run.inner == SCHEDULE_FREE:
         optimizer.train()
     else:
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor(task, run.schedule, steps))
+        scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, rate_factor(task.warm_up, run.schedule, steps)
+        )
     averages = run.schedule == "constant"
     mean, start = torch.optim.swa_utils.AveragedModel(model), time.perf_counter()
     for step, (x, y) in zip(range(steps), batches(splits[0], task.batch, run.seed)):

@@ -155,10 +155,10 @@ def batches(split: Labelled, size: int, seed: int) -> Iterator[Labelled]:
                 yield split[0][chosen], split[1][chosen].flatten()
 
 
-def rate_factor(task: Task, schedule: str, steps: int) -> Callable[[int], float]:
+def rate_factor(warm_up: int, schedule: str, steps: int) -> Callable[[int], float]:
     def factor(step: int) -> float:
         decay = (1 + math.cos(math.pi * step / steps)) / 2 if schedule == "cosine" else 1.0
-        return decay * min(1.0, (step + 1) / max(task.warm_up, 1))
+        return decay * min(1.0, (step + 1) / max(warm_up, 1))
 
     return factor
 

@@ -9,6 +9,7 @@ import torch
 from helpers import BOUNDED, Bumpy, Quadratic, Regression, closure_of, flat, rosenbrock, run
 from hypothesis import given
 from hypothesis import strategies as st
+from torch import nn
 
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.classic import ConjugateGradient
@@ -219,18 +220,16 @@ def test_bounds_may_change_between_steps():
 
 def test_free_parameters_keep_their_metric():
     def final_loss(**options):
-        model, factor = (
-            Regression(torch.float64, width=30),
-            torch.zeros((), dtype=torch.float64, requires_grad=True),
-        )
-        optimizer = LQNSSO(
-            [{"params": model.parameters()}, {"params": [factor], "bounds": (0, None)}], **options
-        )
-        run(optimizer, lambda: model() * (1 + factor), 3)
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(3, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1))
+        x, factor = torch.randn(100, 3), torch.zeros((), requires_grad=True)
+        groups = [{"params": model.parameters()}, {"params": [factor], "bounds": (0, None)}]
+        optimizer = LQNSSO(groups, max_iter=150, **options)
+        run(optimizer, lambda: (model(x)[:, 0] - x.sum(1).sin()).square().mean() * (1 + factor))
         assert factor == 0
         return optimizer.report.loss
 
-    assert final_loss() < final_loss(metric=False) / 10
+    assert final_loss() < final_loss(metric=False) / 4
     with pytest.warns(UserWarning, match="metric=True has no effect"):
         run(LQNSSO((model := Regression()).parameters(), bounds=(0, 1), metric=True), model)
 

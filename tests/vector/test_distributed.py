@@ -173,6 +173,28 @@ def learns_a_metric(rows, folder):
     assert other.report.iterations == 4
 
 
+def whitens_minibatches(rows, folder):
+    def train(model, optimizer, steps, own=rows):
+        for step in steps:
+            run(optimizer, lambda step=step: model(torch.arange(step % 4, 32, 4)[own]))
+        return gathered(model)
+
+    for kind in ("ddp", "fsdp"):
+        model, single = parallel(kind), Regression(torch.float64)
+        optimizer, whole = (
+            LQNSSO(m.parameters(), history_size=20, minibatch=True, process_group=dist.group.WORLD)
+            for m in (model, single)
+        )
+        train(model, optimizer, range(13))
+        weights, state = copy.deepcopy(
+            get_state_dict(model, optimizer, options=StateDictOptions(full_state_dict=True))
+        )
+        set_state_dict(single, whole, model_state_dict=weights, optim_state_dict=state)
+        ends = train(model, optimizer, range(13, 30)), train(single, whole, range(13, 30), slice(None))
+        torch.testing.assert_close(*ends, atol=1e-6, rtol=0)
+        assert optimizer._descent.rule.noise.batches == 30
+
+
 def keeps_to_tensor_bounds(rows, folder):
     def make(params):
         first, second, *others = params
@@ -270,6 +292,7 @@ def averages_shards(rows, folder):
         keeps_its_shard_and_sends_little,
         saves_and_loads_shards,
         learns_a_metric,
+        whitens_minibatches,
         keeps_to_tensor_bounds,
         loads_what_version_1_saved,
         balances_alike_on_every_rank,

@@ -179,7 +179,9 @@ class Descent:
             self.reason = StopReason.NON_FINITE
             return None
         self.entry.remember(point)
-        self._guarded(self.rule.begin, point, setting._replace(arrival=Arrival.SHIFTED))
+        if setting.arrival is not Arrival.NEW_BATCH:
+            setting = setting._replace(arrival=Arrival.SHIFTED)
+        self._guarded(self.rule.begin, point, setting)
         return point
 
     def _is_told_to_stop(self, objective: Objective, observer: Observer) -> bool:

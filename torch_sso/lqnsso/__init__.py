@@ -17,7 +17,7 @@ from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso.lqnsso._adaptive import AdaptiveRule
 from torch_sso.lqnsso._bounded import BoundedMetricRule, BoundedRule
-from torch_sso.lqnsso._metric_rule import MetricRule
+from torch_sso.lqnsso._network_rule import NetworkRule
 from torch_sso.lqnsso._published import PublishedRule
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
@@ -146,7 +146,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         if options["variant"] == "published":
             return PublishedRule(view, options["history_size"])
-        kind = MetricRule if _has_metric(view, view.params, options) else AdaptiveRule
+        kind = NetworkRule if _has_metric(view, view.params, options) else AdaptiveRule
         return kind(view, options["history_size"])
 
     def _make_bounded_rule(self, box: Box, view: FlatView, options: dict[str, Any]) -> Rule:

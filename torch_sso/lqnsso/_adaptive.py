@@ -89,7 +89,7 @@ class AdaptiveRule(Rule):
         if not len(self.basis):
             self._take_gradient(point)
             self.model.unexplored_scale = self.first_length(point, setting) / point.gradient_norm
-        step = _MINIBATCH_STEP if setting.arrival is Arrival.NEW_BATCH else 1.0
+        step = self._batch_step() if setting.arrival is Arrival.NEW_BATCH else 1.0
         direction = self._direction(point, setting, step)
         if setting.arrival is Arrival.NEW_BATCH:
             direction.search = Armijo()
@@ -139,8 +139,9 @@ class AdaptiveRule(Rule):
         before, self.last_move = self.gradient, move.step * self._heading
         self._take_gradient(move.new)
         shift, before = self.last_move, self._padded(before)
-        descent = -float(shift @ before)
-        return Secant(shift, self.gradient - before, -move.step * before, descent, move.step * descent)
+        pulled, descent = self._padded(self._pulled), -float(shift @ before)
+        predicted = move.step * -float(shift @ pulled)
+        return Secant(shift, self.gradient - before, -move.step * pulled, descent, predicted)
 
     def _steer(self, ratio: float, minibatch: bool) -> None:
         """Rescale the model by predicted over observed curvature.
@@ -169,8 +170,16 @@ class AdaptiveRule(Rule):
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
 
+    def _batch_step(self) -> float:
+        return _MINIBATCH_STEP
+
+    def _pull(self) -> Array:
+        """What H turns into the direction."""
+        return self.gradient
+
     def _direction(self, point: Point, setting: Setting, step: float) -> Direction:
-        heading = self._heading = -self.model.times(self.gradient)
+        self._pulled = self._pull()
+        heading = self._heading = -self.model.times(self._pulled)
         vector, length = self._as_move(self.basis.combine(heading), math.sqrt(heading @ heading))
         return Direction(vector, float(heading @ self.gradient), length, step)
 
@@ -203,9 +212,15 @@ class AdaptiveRule(Rule):
         if not np.isfinite(self.model.matrix() / self.model.unexplored_scale).all():
             self.reset()
         else:
-            needed = [self.gradient, self.model.times(self.gradient), self.last_move]
+            needed = self._needed()
             size = min(self._history_size, max(len(needed), self._history_size // 2))
-            rotation = self.model.compress(needed, size)
-            self.basis.rotate(rotation)
-            self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
-            self.last_pair = []  # it no longer lies in the span
+            self._rotate(self.model.compress(needed, size))
+
+    def _needed(self) -> list[Array]:
+        """What a compression must keep."""
+        return [self.gradient, self.model.times(self.gradient), self.last_move]
+
+    def _rotate(self, rotation: Array) -> None:
+        self.basis.rotate(rotation)
+        self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
+        self.last_pair = []  # it no longer lies in the span

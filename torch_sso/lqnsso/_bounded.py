@@ -15,7 +15,7 @@ from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._adaptive import AdaptiveRule, Secant
 from torch_sso.lqnsso._box_model import BoxModel
 from torch_sso.lqnsso._face import Face
-from torch_sso.lqnsso._metric_rule import MetricRule
+from torch_sso.lqnsso._network_rule import NetworkRule
 
 _SHORTEST_HISTORY = 10
 _RESERVED = 4  # rows: an iteration may add three, and a checkpoint has the face too
@@ -132,5 +132,5 @@ class BoundedRule(AdaptiveRule):
             self.model.unexplored_scale = min(max(steered, least), most)
 
 
-class BoundedMetricRule(BoundedRule, MetricRule):
+class BoundedMetricRule(BoundedRule, NetworkRule):
     """Only the free parameters have a metric, so the box is the same in the basis's space."""

@@ -65,6 +65,13 @@ class InverseHessian:
         factors[:, 1] = 0.5 * weights[:, None] * step - images
         self.parts += factors.transpose(0, 2, 1) @ factors[:, ::-1].copy()
 
+    def limit_to_scale(self) -> None:
+        """Lower every eigenvalue to γ at most, and let all of H follow γ from here on."""
+        relative = torch.from_numpy(self.matrix() / self.unexplored_scale)
+        if relative.isfinite().all():
+            values, vectors = torch.linalg.eigh(relative)
+            self.parts[0], self.parts[1] = 0, (vectors * values.clamp(1e-12, 1) @ vectors.T).numpy()
+
     def most_unusual(self, count: int) -> tuple[Array, Array]:
         """The eigenvalues of H / γ furthest from 1 on a log scale, and their eigenvectors as rows."""
         # Products this large go through torch: NumPy would wake a second pool of threads to fight its own.

@@ -60,10 +60,10 @@ def correction(factor: Tensor, moves: Tensor, changes: Tensor, samples: int, pow
         result = (moves / changes) ** (power / 4)
     else:
         root = _cholesky(changes)
-        values, vectors = _eigh(root.mT @ moves @ root)
+        values, vectors = eigh(root.mT @ moves @ root)
         half = torch.linalg.solve_triangular(root.mT, vectors * values[..., None, :] ** 0.25, upper=True)
         if power < 1:
-            values, vectors = _eigh(half @ half.mT)
+            values, vectors = eigh(half @ half.mT)
             half = vectors * values[..., None, :] ** (power / 2)
         result = _cholesky(half @ half.mT)
     # Both the factor and its inverse have to stay far inside float32's range.
@@ -85,7 +85,7 @@ def _cholesky(blocks: Tensor) -> Tensor:
     return root.masked_fill_(failures.bool()[..., None, None], math.nan)
 
 
-def _eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
+def eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """NaN eigenvalues for a block that is not finite, on which torch would raise."""
     spoiled = 0 * blocks.sum((2, 3))[..., None]
     try:

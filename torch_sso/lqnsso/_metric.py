@@ -35,17 +35,26 @@ class Metric:
     """
 
     def __init__(self, view: FlatView, largest_block: int, left_out: Container[int] = ()) -> None:
-        self._view, self._largest_block = view, largest_block
+        self._view = view
         self._like = torch.zeros(0, dtype=view.dtype, device=view.device)
         members = [index for index in range(len(view.params)) if index not in left_out]
         self._is_partial = len(members) < len(view.params)
         batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
-        self.reset()
+        self.shapes = [stack.shape for stack in self._stacks]
+        self.reset(largest_block)
 
-    def reset(self) -> None:
-        self.factors = [[self._identity(stack, side) for side in (0, 1)] for stack in self._stacks]
+    def reset(self, largest_block: int) -> None:
+        self.replace(
+            [[self._identity(stack, side, largest_block) for side in (0, 1)] for stack in self._stacks]
+        )
+
+    def replace(self, factors: list[list[Tensor]]) -> None:
+        self.factors = factors
         self._place()
+
+    def fitted_sides(self, index: int) -> list[int]:
+        return [side for side in (0, 1) if self._is_fitted(self._stacks[index], side)]
 
     def move(self, coordinates: Tensor) -> Tensor:
         """Turn a move in these coordinates into the parameters' move, in place."""
@@ -81,6 +90,12 @@ class Metric:
         self._place()
         return change
 
+    def squares(self, side: int, vector: Tensor) -> dict[int, Tensor]:
+        """For each stack with a factor on `side`, the blocks of X Xᵀ or XᵀX."""
+        unchanged: Sides = [[None, None] for _ in self._stacks]
+        sums = self._sums(side, (lambda: [vector[None]], unchanged))
+        return {index: kinds[0] for index, kinds in sums.items()}
+
     def state(self) -> list[list[Any]]:
         return [[factor.contiguous().numpy() for factor in pair] for pair in self.factors]
 
@@ -88,15 +103,14 @@ class Metric:
         """Return False, and load nothing, if a side that has blocks in `state` is sharded here."""
         if self._view.ranks.shards > 1 and any(left.shape[-1] > 1 for left, _ in state):
             return False
-        self.factors = [[torch.from_numpy(factor) for factor in pair] for pair in state]
-        self._place()
+        self.replace([[torch.from_numpy(factor) for factor in pair] for pair in state])
         return True
 
-    def _identity(self, stack: MatrixStack, side: int) -> Tensor:
+    def _identity(self, stack: MatrixStack, side: int, largest_block: int) -> Tensor:
         length, other = stack.shape[side], stack.shape[1 - side]
         sharded = side == 0 and self._view.ranks.shards > 1
         diagonal = not stack.is_matrix or sharded or (length > _LONG_SIDE and other < _WIDE_ENOUGH)
-        size = 1 if diagonal or not length else block_size(length, self._largest_block)
+        size = 1 if diagonal or not length else block_size(length, largest_block)
         return torch.eye(size, dtype=torch.float64, device="cpu").repeat(
             stack.count, -(-length // size), 1, 1
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Arrival, Direction, Setting
+from torch_sso._loop.rule import Direction, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._adaptive import AdaptiveRule
@@ -39,15 +39,14 @@ class MetricRule(AdaptiveRule):
         history_size = max(history_size, _SHORTEST_HISTORY)
         self._most_pairs = min(_PAIRS, history_size // 4)
         self._is_dear = view.dimension > _DEAR
-        self.metric = Metric(
-            view, _BLOCK // 2 if self._is_dear else _BLOCK, self.box.members if self.box else []
-        )
+        self._block = _BLOCK // 2 if self._is_dear else _BLOCK
+        self.metric = Metric(view, self._block, self.box.members if self.box else [])
         self._carried = min(history_size // (3 if self._is_dear else 2), view.dimension)
         super().__init__(view, history_size, rows=self._carried + 2 * self._most_pairs)
 
     def reset(self) -> None:
         super().reset()
-        self.metric.reset()
+        self.metric.reset(self._block)
         self.pairs: list[list[Array]] = []
         self.fits = 0
         # A factor mixes entries, and would move those that a mask on the gradient is meant to hold still.
@@ -57,7 +56,7 @@ class MetricRule(AdaptiveRule):
         due = _EARLY_FITS[self.fits] if self.fits < len(_EARLY_FITS) else _PAIRS
         on_time = len(self.pairs) >= min(due, self._most_pairs) and not (self._is_dear and due == _PAIRS)
         full = len(self.basis) > self._history_size and len(self.pairs) > 1
-        if (full or on_time) and setting.arrival is not Arrival.NEW_BATCH:
+        if full or on_time:
             self._fit(point)
         return super().propose(point, setting)
 
@@ -145,8 +144,11 @@ class MetricRule(AdaptiveRule):
         for shift, gradient_change in zip(new_shifts * math.sqrt(scale), new_changes / math.sqrt(scale)):
             if shift @ gradient_change > 0.5:  # it is 1, unless the new basis has lost a part of the pair
                 self.model.update(shift, gradient_change)
-        self.fits += 1
         self.last_move, self.last_pair = np.zeros(0), []
+        self._count_fit()
         self._take_gradient(point)
+
+    def _count_fit(self) -> None:
+        self.fits += 1
         if self._has_had_gradient is not None and not self.view.anywhere(~self._has_had_gradient):
             self._has_had_gradient = None

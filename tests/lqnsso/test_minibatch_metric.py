@@ -1,0 +1,134 @@
+import copy
+import math
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import Regression, assert_same_vector, closure_of, flat, run
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.datasets import load_digits
+from torch import nn
+
+from torch_sso import LQNSSO
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.ranks import GroupHandle
+from torch_sso.lqnsso._metric import Metric
+from torch_sso.lqnsso._noise import Noise
+
+
+def batch(model, step):
+    return lambda: model(slice(step % 8, None, 8))
+
+
+def test_the_factors_match_the_plain_formulas():
+    shapes = [(4, 3), (4,), (1, 5), (2, 2)]
+    view = FlatView([torch.zeros(shape, dtype=torch.float64) for shape in shapes], GroupHandle())
+    metric = Metric(view, 128)
+    noise, gradients = Noise(metric), torch.randn(60, 25, dtype=torch.float64) * torch.arange(25).flip(0)
+    gradients[:, -4:] = 0  # the last parameter never has a gradient, and keeps the identity
+    gradients = F.normalize(gradients)
+    changed = [count for count, gradient in enumerate(gradients, 1) if noise.add(gradient)]
+    assert changed == [1, 2, 4, 7, 10, 20, 30, 40, 50, 60]
+    weights = torch.tensor([0.02 * 0.98 ** (59 - max(i, 49)) for i in range(60)], dtype=torch.float64)
+    products = gradients.T * weights @ gradients
+
+    def factor(mean, power, samples, diagonal=False):
+        values, vectors = torch.linalg.eigh(mean.diag().diag() if diagonal else mean)
+        values = values / values.mean()
+        values += 1e-3 * values.max() + 0.1 * (1 if diagonal else len(mean)) / samples
+        return vectors * values**power @ vectors.T
+
+    def scale(mean):
+        return (mean.diag().mean() * 25 + 1e-6) ** -0.25
+
+    matrix, bias, row = products[:12, :12], products[12:16, 12:16], products[16:21, 16:21]
+    left, right = (torch.einsum(rule, matrix.view(4, 3, 4, 3)) for rule in ("ikjk->ij", "kikj->ij"))
+    expected = torch.block_diag(
+        scale(matrix)
+        * torch.kron(factor(left, -0.2, 180).contiguous(), factor(right, -0.2, 240).contiguous()),
+        scale(bias) * factor(bias, -0.25, 60, diagonal=True),
+        scale(row) * factor(row, -0.25, 60),
+        torch.eye(4),
+    )
+    torch.testing.assert_close(torch.stack([metric.move(unit) for unit in torch.eye(25).double()]), expected)
+
+
+@pytest.mark.parametrize("history", [8, 100])
+def test_each_direction_is_the_models_answer_to_the_mean_gradient(history):
+    model = Regression(torch.float64, width=30)
+    optimizer = LQNSSO(model.parameters(), minibatch=True, metric=True, history_size=history)
+    mean, corrected = 0, 0
+    for step in range(40):
+        start = flat(model.parameters())
+        gradient = flat(torch.autograd.grad(batch(model, step)(), list(model.parameters())))
+        seen = []
+
+        def loss(step=step, seen=seen):
+            if optimizer.state[model.net[0].weight].get("n_iter", 0) > step and not seen:  # the first trial
+                rule = optimizer._descent.rule
+                basis = torch.from_numpy(rule.basis.factor) @ torch.stack(rule.basis.state()["rows"])
+                seen += [basis.T @ torch.from_numpy(rule.model.matrix()) @ basis, flat(model.parameters())]
+            return batch(model, step)()
+
+        run(optimizer, loss)
+        (inverse, trial), metric = seen, optimizer._descent.rule.metric
+        gradient = metric.gradient(gradient)
+        mean = gradient if step < 2 else mean + max(0.1, 1 / (step + 1)) * (gradient - mean)
+        lack = max(mean @ inverse @ (0.3 * mean - gradient), 0)
+        corrected += lack > 0
+        direction = -metric.move(inverse @ (mean + lack / (gradient @ inverse @ gradient) * gradient))
+        assert_same_vector(trial - start, 0.15 * (1 + 2 / (1 + (step + 1) / 50)) * direction)
+    assert 0 < corrected < 30
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-20, 1.0, 1e20]), st.sampled_from([0.1, 1.0, 30.0]))
+def test_no_step_raises_its_batchs_loss_and_the_model_only_shortens(seed, size, lr):
+    model = Regression(seed=seed)
+    optimizer = LQNSSO(model.parameters(), lr, minibatch=True, history_size=20)
+    for step in range(25):
+        before = optimizer.step(closure_of(optimizer, lambda step=step: size * batch(model, step)()))
+        assert size * batch(model, step)() <= before * (1 + 1e-6)
+        hessian = optimizer._descent.rule.model
+        values = np.linalg.eigvalsh(hessian.matrix() / hessian.unexplored_scale)
+        assert values.min() > 0 and values.max() < 1 + 1e-9
+
+
+def test_it_ends_lower_than_tuned_adam_and_than_without_the_metric():
+    x, y = (torch.tensor(array) for array in load_digits(return_X_y=True))
+    start = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+
+    def final_loss(make):
+        model, calls = copy.deepcopy(start), 0
+        optimizer = make(model.parameters())
+        while calls < 400:
+            rows = torch.randint(len(x), (64,))
+            calls += run(optimizer, lambda rows=rows: F.cross_entropy(model(x[rows].float() / 16), y[rows]))
+        return F.cross_entropy(model(x.float() / 16), y)
+
+    others = [final_loss(lambda p, lr=lr: torch.optim.Adam(p, lr)) for lr in (0.01, 0.03, 0.1)]
+    assert final_loss(LQNSSO) < min(*others, final_loss(lambda p: LQNSSO(p, metric=False)))
+
+
+def test_full_batch_steps_after_minibatches_start_afresh():
+    model = Regression(torch.float64)
+    optimizer = LQNSSO(model.parameters(), minibatch=True, history_size=20)
+    for step in range(15):
+        run(optimizer, batch(model, step))
+    twin = copy.deepcopy(model)
+    optimizer.param_groups[0]["minibatch"] = False
+    run(optimizer, model, 2)
+    run(LQNSSO(twin.parameters(), history_size=20), twin, 2)
+    assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
+
+
+def test_empty_and_wild_batches_and_masked_entries_do_no_harm():
+    model = Regression(width=30)
+    weight = model.net[0].weight
+    weight.register_hook(lambda gradient: gradient.tril())
+    optimizer, still = LQNSSO(model.parameters(), minibatch=True), weight.detach().triu(1)
+    for step in range(150):
+        size = {0: 0.0, 30: 0.0, 40: 1e6}.get(step, 1.0)
+        run(optimizer, lambda step=step, size=size: size * batch(model, step)())
+    assert model() < 0.02 and torch.equal(weight.triu(1), still) and math.isfinite(optimizer.report.loss)

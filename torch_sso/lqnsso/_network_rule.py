@@ -1,0 +1,90 @@
+"""LQNSSO with a metric, which on minibatches whitens the noise and goes with momentum."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_sso._loop.objective import Point
+from torch_sso._loop.rule import Arrival, Move, Setting
+from torch_sso._vector.matrices import Array
+from torch_sso.lqnsso._metric_rule import MetricRule
+from torch_sso.lqnsso._noise import Noise
+
+_BLOCK = 128
+_MOMENTUM = 0.9
+_LEAST_SLOPE = 0.3  # the batch's own slope along the direction, over the momentum's
+# The first trial starts at three times this, while the signal outweighs the noise, and is twice it at the
+# given batch.
+_STEP, _EARLY_BATCHES = 0.15, 50
+
+
+class NetworkRule(MetricRule):
+    """A `MetricRule` until the steps are minibatches. It starts afresh when they begin, and when they end.
+
+    A batch says little about the directions in which the loss is flat, and with momentum, long steps along
+    them ruin the run. So there the model may only shorten steps: H stays at or below γ.
+    """
+
+    saved = (*MetricRule.saved, "momentum")
+
+    def reset(self) -> None:
+        super().reset()
+        self.noise: Noise | None = None
+        self.momentum: Array = np.zeros(0)
+
+    @np.errstate(all="ignore")
+    def begin(self, point: Point, setting: Setting) -> None:
+        is_batch = setting.arrival is Arrival.NEW_BATCH
+        if is_batch != (self.noise is not None):
+            self.reset()
+            if is_batch:
+                self.metric.reset(_BLOCK)
+                self.noise = Noise(self.metric)
+        # Symmetric factors change slowly, so the basis and the model go on as they are.
+        if self.noise and point.gradient_norm and self.noise.add(point.projected / point.gradient_norm):
+            self._count_fit()
+        super().begin(point, setting)
+        if self.noise and self.noise.batches and len(self.basis):
+            weight = max(1 - _MOMENTUM, 1 / self.noise.batches) if len(self.momentum) else 1.0
+            self.momentum = (1 - weight) * self._padded(self.momentum) + weight * self.gradient
+
+    @np.errstate(all="ignore")
+    def observe(self, move: Move, setting: Setting) -> None:
+        super().observe(move, setting)
+        if self.noise:
+            self.model.limit_to_scale()
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "noise": self.noise.state() if self.noise else None}
+
+    def load(self, state: dict[str, Any]) -> None:
+        if state["noise"]:
+            self.metric.reset(_BLOCK)
+            self.noise = Noise(self.metric)
+            self.noise.load(state["noise"])
+        super().load(state)
+
+    def _batch_step(self) -> float:
+        return _STEP * (1 + 2 / (1 + (self.noise.batches if self.noise else 0) / _EARLY_BATCHES))
+
+    def _pull(self) -> Array:
+        """The momentum, with as much more of the gradient as it takes to lead downhill on this batch."""
+        if not len(self.momentum):
+            return self.gradient
+        momentum, image = self._padded(self.momentum), self.model.times(self.gradient)
+        lack = _LEAST_SLOPE * momentum @ self.model.times(momentum) - momentum @ image
+        return momentum + np.maximum(lack, 0) / (self.gradient @ image) * self.gradient
+
+    def _steer(self, ratio: float, minibatch: bool) -> None:
+        if self.noise:  # more gently than without momentum, because all of H follows
+            self.model.unexplored_scale *= ratio ** (0.5 if ratio > 1 else 0.2)
+        else:
+            super()._steer(ratio, minibatch)
+
+    def _needed(self) -> list[Array]:
+        return super()._needed() + [self._padded(self.momentum)] * bool(len(self.momentum))
+
+    def _rotate(self, rotation: Array) -> None:
+        if len(self.momentum):
+            self.momentum = self._padded(self.momentum) @ rotation
+        super()._rotate(rotation)
