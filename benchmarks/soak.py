@@ -19,11 +19,29 @@ from tqdm import trange
 from problems.suite import network
 from torch_sso import LQNSSO, ProjectiveGD
 
+_LIMIT = 0.5
+
+
+def partly_bounded(params: list[Tensor], **options: Any) -> LQNSSO:
+    """The last weight matrix is bounded, and the other parameters have a metric."""
+    groups: list[dict[str, Any]] = [
+        {"params": [*params[:-2], params[-1]]},
+        {"params": [params[-2]], "bounds": (-_LIMIT, _LIMIT)},
+    ]
+    return LQNSSO(groups, metric=True, **options)
+
+
+# Fresh batches. The first and last of LQNSSO's whiten them, and the one between fits its metric to each.
 OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "LQNSSO": LQNSSO,
+    "LQNSSO, iterating": partial(LQNSSO, minibatch=False, max_iter=1),
+    "LQNSSO, bounded": partial(partly_bounded, history_size=30),
     "ProjectiveGD": lambda params: ProjectiveGD(torch.optim.Adam(params)),
 }
 FAULTY: list[Callable[..., Any]] = [
+    partial(LQNSSO, max_iter=3, history_size=20, metric=True),
+    partial(LQNSSO, history_size=20, metric=True, minibatch=True),
+    partial(partly_bounded, max_iter=3, history_size=12),
     partial(LQNSSO, max_iter=3, history_size=6),
     partial(LQNSSO, max_iter=3, history_size=3, variant="published"),
     lambda params: ProjectiveGD(SkippingSGD(params, 0.02), 3, 2),
@@ -52,8 +70,15 @@ def backward(model: nn.Module, x: Tensor) -> Tensor:
     return loss.detach()
 
 
+def is_within_bounds(optimizer: torch.optim.Optimizer) -> bool:
+    bounded = [param for group in optimizer.param_groups if group.get("bounds") for param in group["params"]]
+    return all(param.abs().max() <= _LIMIT for param in bounded)
+
+
 def orthogonality_error(optimizer: LQNSSO) -> float:
     basis = optimizer._descent.rule.basis  # type: ignore[union-attr]
+    if not len(basis):
+        return 0.0
     rows = torch.stack([basis.combine(unit).double() for unit in np.eye(len(basis))])
     return (rows @ rows.T - torch.eye(len(rows))).abs().max().item()
 
@@ -61,16 +86,16 @@ def orthogonality_error(optimizer: LQNSSO) -> float:
 def long_run(name: str, steps: int) -> bool:
     torch.manual_seed(0)
     model = network([8, 32, 1], nn.Tanh)
-    optimizer, error, peaks = OPTIMIZERS[name](model.parameters()), 0.0, []
+    optimizer, error, peaks = OPTIMIZERS[name](list(model.parameters())), 0.0, []
     for step in trange(steps, desc=name, leave=False):
         loss = optimizer.step(partial(backward, model, torch.randn(64, 8)))
         if step % 97 == 0:
-            error = max(error, orthogonality_error(optimizer) if name == "LQNSSO" else 0)
+            error = max(error, orthogonality_error(optimizer) if isinstance(optimizer, LQNSSO) else 0)
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     growth = (peaks[-1] - peaks[len(peaks) // 10]) / (2**20 if sys.platform == "darwin" else 2**10)
-    basis = f", largest error in orthonormality {error:.1e}" if name == "LQNSSO" else ""
+    basis = f", largest error in orthonormality {error:.1e}" if isinstance(optimizer, LQNSSO) else ""
     print(f"{name}: {steps} steps, last loss {loss:.4f}, {growth:.1f} MiB more after the first tenth{basis}")
-    return growth < 5 and error < 1e-2 and bool(loss < 0.1)
+    return growth < 5 and error < 1e-2 and bool(loss < 0.1) and is_within_bounds(optimizer)
 
 
 def faulty_run(seed: int) -> bool:
@@ -82,6 +107,7 @@ def faulty_run(seed: int) -> bool:
     optimizer, rate = FAULTY[seed % len(FAULTY)](params), draw.uniform(0.02, 0.4)
 
     def closure() -> Tensor:
+        assert is_within_bounds(optimizer)
         loss = backward(model, x)
         if draw.random() < rate:
             kind, value = draw.randrange(3), draw.choice([math.nan, math.inf, -math.inf])
@@ -109,10 +135,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=100_000)
     parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument(
+        "--optimizers", nargs="*", choices=OPTIMIZERS, default=OPTIMIZERS, help="for the long runs"
+    )
     args = parser.parse_args()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", ".*(for minibatches|has not jumped)")
-    sound = [long_run(name, args.steps) for name in OPTIMIZERS]
+    sound = [long_run(name, args.steps) for name in args.optimizers]
     lost = [seed for seed in trange(args.runs, desc="faults", leave=False) if not faulty_run(seed)]
     print(f"{len(lost)} of {args.runs} runs with injected faults were lost", *lost)
     sys.exit(0 if all(sound) and not lost else 1)

@@ -1,26 +1,40 @@
-"""Trains three small models with LQNSSO, torch's LBFGS and Adam, from the same start."""
+"""Trains four small models with LQNSSO, ProjectiveGD and torch's optimizers, from the same start."""
 
 import argparse
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_sample_image
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 import pinn
-from torch_sso import LQNSSO
+from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso_examples.curves import Curve, draw, fresh_folder, table
 
 IMAGES, LABELS = (torch.tensor(array) for array in load_digits(return_X_y=True))
-PIXELS = IMAGES / 16
+PIXELS = IMAGES.float() / 16
+NOISY = PIXELS + 0.3 * torch.randn(PIXELS.shape, generator=torch.Generator().manual_seed(0))
+PHOTO = F.avg_pool2d(torch.tensor(load_sample_image("flower.jpg"))[50:370, 160:480].permute(2, 0, 1) / 255, 8)
+GRID = torch.cartesian_prod(*[torch.linspace(-8, 8, 40)] * 2)
+
+
+def network(*sizes: int, activation: Callable[[], nn.Module] = nn.Tanh) -> nn.Module:
+    layers = [layer for a, b in zip(sizes, sizes[1:]) for layer in (nn.Linear(a, b), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+def photo_loss(model: nn.Module) -> Tensor:
+    return F.mse_loss(model(GRID), PHOTO.flatten(1).T)
 
 
 def digits_loss(model: nn.Module) -> Tensor:
@@ -28,61 +42,100 @@ def digits_loss(model: nn.Module) -> Tensor:
     return F.cross_entropy(model(PIXELS), LABELS) + 1e-5 * penalty
 
 
-def small_network() -> nn.Module:
-    return nn.Sequential(nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 10)).double()
+def noisy_loss(model: nn.Module) -> Tensor:
+    return F.cross_entropy(model(NOISY), LABELS)
 
 
-# The model, its loss, and the budget of closure calls.
-TASKS: dict[str, tuple[Callable[[], nn.Module], Callable[[nn.Module], Tensor], int]] = {
-    "logistic regression": (lambda: nn.Linear(64, 10).double(), digits_loss, 300),
-    "small network": (small_network, digits_loss, 800),
-    "PINN": (pinn.make_model, pinn.physics_loss, 2000),
-}
-OPTIMIZERS: dict[str, Callable[..., Any]] = {
+def noisy_batch(model: nn.Module) -> Tensor:
+    rows = torch.randint(len(PIXELS), (256,))
+    return F.cross_entropy(model(PIXELS[rows] + 0.3 * torch.randn(256, 64)), LABELS[rows])
+
+
+class Task(NamedTuple):
+    model: Callable[[], nn.Module]
+    loss: Callable[[nn.Module], Tensor]
+    budget: int  # closure calls
+    optimizers: dict[str, Callable[..., Any]]  # the last is the one to beat
+    batch: Callable[[nn.Module], Tensor] | None = None  # what is trained on, if not `loss` itself
+
+
+FULL_BATCH: dict[str, Callable[..., Any]] = {
     "LQNSSO": LQNSSO,
-    "LBFGS": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0),
     "Adam": partial(torch.optim.Adam, lr=1e-2),
+    "LBFGS": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0),
 }
+MINIBATCH: dict[str, Callable[..., Any]] = {
+    "ProjectiveGD(Adam)": lambda params: ProjectiveGD(torch.optim.Adam(params)),
+    "Adam": torch.optim.Adam,
+}
+TASKS = {
+    "PINN": Task(pinn.make_model, pinn.physics_loss, 1200, FULL_BATCH),
+    "neural field": Task(partial(network, 2, 64, 64, 3), photo_loss, 800, FULL_BATCH),
+    "classifier": Task(partial(network, 64, 32, 10), digits_loss, 600, FULL_BATCH),
+    "minibatches": Task(
+        partial(network, 64, 128, 128, 10, activation=nn.ReLU), noisy_loss, 2000, MINIBATCH, noisy_batch
+    ),
+}
+COLOURS = {"LQNSSO": "C0", "LBFGS": "C1", "Adam": "C2", "ProjectiveGD(Adam)": "C4"}
 
 
-def train(task: str, name: str, scale: float, folder: Path) -> Curve:
-    make_model, loss_of, budget = TASKS[task]
-    budget = max(2, round(scale * budget))
+def train(title: str, name: str, scale: float, folder: Path) -> Curve:
+    task = TASKS[title]
+    budget = max(2, round(scale * task.budget))
     torch.manual_seed(0)
-    model = make_model()
-    optimizer = OPTIMIZERS[name](model.parameters())
-    log: list[tuple[int, float, float]] = []
-    step, start = 0, time.perf_counter()
+    model = task.model()
+    optimizer = task.optimizers[name](model.parameters())
+    log: list[tuple[int, int, float, float]] = []
+    step, calls, start = 0, 0, time.perf_counter()
 
     def closure() -> Tensor:
+        nonlocal calls, start
         optimizer.zero_grad()
-        loss = loss_of(model)
+        loss = (task.batch or task.loss)(model)
         loss.backward()
-        log.append((step, time.perf_counter() - start, loss.item()))
+        calls, now = calls + 1, time.perf_counter()
+        if calls <= budget and (not task.batch or calls % 20 == 1):
+            log.append((step, calls, now - start, (task.loss(model) if task.batch else loss).item()))
+            start += time.perf_counter() - now  # scoring is not part of the training time
         return loss.detach()
 
-    with tqdm(total=budget, desc=f"{task}, {name}", unit="call") as progress:
-        while len(log) < budget:
+    with tqdm(total=budget, desc=f"{title}, {name}", unit="call") as progress:
+        while calls < budget:
             step += 1
             optimizer.step(closure)
-            progress.update(min(len(log), budget) - progress.n)
+            progress.update(min(calls, budget) - progress.n)
     curve, best = Curve(), float("inf")
-    with SummaryWriter(str(folder / task.replace(" ", "-") / name)) as writer:
-        for calls, (step, seconds, loss) in enumerate(log[:budget], 1):
+    with SummaryWriter(str(folder / title.replace(" ", "-") / name)) as writer:
+        for step, calls, seconds, loss in log:
             best = min(best, loss)
             curve.add(writer, step, calls, seconds, best)
     return curve
 
 
-def rows_for(task: str, curves: dict[str, Curve]) -> list[list[str]]:
-    target, rows = curves["LBFGS"].losses[-1] * (1 + 1e-5), []
+def rows_for(title: str, curves: dict[str, Curve]) -> list[list[str]]:
+    peer, rows = list(curves)[-1], []
+    target = curves[peer].losses[-1] * (1 + 1e-5)
     for name, curve in curves.items():
         hit = next((index for index, loss in enumerate(curve.losses) if loss <= target), None)
         reached = "not reached" if hit is None else f"{curve.calls[hit]} calls, {curve.seconds[hit]:.2f} s"
-        rows.append(
-            [task, name, f"{curve.losses[-1]:.4e}", str(curve.calls[-1]), f"{curve.seconds[-1]:.2f}", reached]
-        )
+        figures = [f"{curve.losses[-1]:.4e}", str(curve.calls[-1]), f"{curve.seconds[-1]:.2f}"]
+        rows.append([title, name, *figures, f"{peer}: {reached}"])
     return rows
+
+
+def draw_excess(axes: Axes, curves: dict[str, Curve], clock: str) -> None:
+    """The loss above the best found, cut off before the winner's curve falls to 0."""
+    winner = min(curves.values(), key=lambda curve: curve.losses[-1]).losses
+    best = winner[-1]
+    axes.set_prop_cycle(color=[COLOURS[name] for name in curves])
+    draw(
+        axes,
+        {name: replace(c, losses=[loss - best for loss in c.losses]) for name, c in curves.items()},
+        clock,
+    )
+    above = [loss - best for loss in winner if loss > best]
+    if above:
+        axes.set_ylim(bottom=above[len(above) * 4 // 5] / 2)
 
 
 def main() -> None:
@@ -91,16 +144,17 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the budgets of closure calls")
     args = parser.parse_args()
     torch.optim.SGD([torch.zeros(1)])  # the first optimizer pays for torch's lazy imports
-    figure, rows = Figure(figsize=(11, 5.5), layout="constrained"), []
-    for task, (top, bottom) in zip(TASKS, figure.subplots(2, len(TASKS)).T):
-        curves = {name: train(task, name, args.scale, args.output) for name in OPTIMIZERS}
-        rows += rows_for(task, curves)
-        draw(top, curves, "calls")
-        draw(bottom, curves, "seconds")
-        top.set(title=task, ylabel="lowest loss")
+    figure, rows = Figure(figsize=(12, 5), layout="constrained"), []
+    for (title, task), (top, bottom) in zip(TASKS.items(), figure.subplots(2, len(TASKS)).T):
+        curves = {name: train(title, name, args.scale, args.output) for name in task.optimizers}
+        rows += rows_for(title, curves)
+        draw_excess(top, curves, "calls")
+        draw_excess(bottom, curves, "seconds")
+        top.set_title(title)
         top.legend()
+    figure.supylabel("loss above the best found", fontsize="medium")
     figure.savefig(args.output / "convergence.png", dpi=90)
-    print(table(["task", "optimizer", "loss", "closure calls", "seconds", "to LBFGS's final loss"], rows))
+    print(table(["task", "optimizer", "loss", "closure calls", "seconds", "to the final loss of"], rows))
     print(f"\nPlot: {args.output / 'convergence.png'}\nCurves: .venv/bin/tensorboard --logdir {args.output}")
 
 

@@ -1,4 +1,8 @@
-"""Sequential subspace optimizers for PyTorch."""
+"""Sequential subspace optimizers for PyTorch.
+
+Each is a `torch.optim.Optimizer`, with the usual `state_dict`, `load_state_dict` and `zero_grad`. Those that
+take a closure leave a `torch_sso.report.StepReport` in `report` after each `step(closure)`.
+"""
 
 import sys
 
@@ -7,7 +11,7 @@ from torch_sso.lqnsso import LQNSSO
 from torch_sso.projective_gd import Projective, ProjectiveGD, _jump
 from torch_sso.sso import SubspaceOptimizer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["LQNSSO", "Projective", "ProjectiveGD", "SubspaceOptimizer"]
 
 # Optimizers that version 0.1 pickled refer to these two modules by name.

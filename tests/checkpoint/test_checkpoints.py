@@ -154,6 +154,18 @@ def test_version_1_checkpoints_still_load():
         torch.testing.assert_close(finish(model, optimizer, 3), entry["after 3 steps"], msg=name)
 
 
+def test_version_2_checkpoints_still_load():
+    """Never regenerate this file either. Those named "on batches" took every fourth row in turn."""
+    for title, entry in torch.load(HERE.parent / "data" / "checkpoints-v2.pt", weights_only=True).items():
+        name, *on_batches = title.split(" ", 1)
+        model, optimizer = resume(name, entry, torch.float64)
+        assert_holds(contents(optimizer.state_dict()), contents(entry["optimizer"]))
+        for step in range(3):
+            rows = slice(step, None, 4) if on_batches else slice(None)
+            run(optimizer, lambda model=model, rows=rows: model(rows))
+        torch.testing.assert_close(flat(model.parameters()), entry["after 3 steps"], msg=title)
+
+
 def test_a_checkpoint_is_a_copy():
     model, optimizer = start("adaptive-small", 3)
     checkpoint = optimizer.state_dict()

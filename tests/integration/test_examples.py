@@ -71,7 +71,7 @@ def test_demo(example, tmp_path):
     assert example("demo", "--scale", 0.03, "--output", "out").count("LQNSSO") == 3
     assert Image.open(tmp_path / "out/convergence.png").width > 500
     losses = events(tmp_path / "out/PINN/LQNSSO").Scalars("loss/by_closure_call")
-    assert len(losses) == 60 and losses[-1].value < losses[0].value
+    assert len(losses) == 36 and losses[-1].value < losses[0].value
 
 
 def test_deblurring_is_better_within_bounds(example, tmp_path):

@@ -200,9 +200,8 @@ class AdaptiveRule(Rule):
         """See a secant pair of a step that met the Wolfe conditions, before any correction."""
 
     def _padded(self, coordinates: Array) -> Array:
-        padded = np.zeros(len(self.basis))
-        padded[: len(coordinates)] = coordinates
-        return padded
+        missing = len(self.basis.factor) - len(coordinates)
+        return np.concatenate([coordinates, np.zeros(missing)]) if missing else coordinates
 
     def _compress_if_full(self) -> None:
         if len(self.basis) > self._history_size:

@@ -41,7 +41,9 @@ class Basis:
         self._blocks = 2 * math.ceil(self._length / (2 * _BLOCK_WIDTH)) if self._length > 1024 else 1
         self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
         self._output = like.new_zeros(self._blocks * self._width)
+        self._result = self._output[: self._length]
         self._chunks: list[Tensor] = []
+        self._rows: list[Tensor] = []
         self.revision = 0  # changes whenever rows are replaced rather than added
         self._batches: dict[int, list[Tensor]] = {}
         self.clear()
@@ -78,12 +80,12 @@ class Basis:
             length = math.sqrt(square)
             row.div_(length)
             residual = length * self._append(correction / length, 1.0)
-        return norm * (np.append(coordinates, residual) if residual else coordinates)
+        return norm * (np.concatenate([coordinates, [residual]]) if residual else coordinates)
 
     def combine(self, coordinates: Array) -> Tensor:
         """Return `Dᵀ coordinates`, in a buffer that the next call overwrites."""
         self._combine(coordinates, self._output, keep=False)
-        return self._output[: self._length]
+        return self._result
 
     def project(self, vector: Tensor, norm: float) -> Array:
         """The coordinates of the part of `vector` inside the span. `norm` is near its length."""
@@ -237,14 +239,13 @@ class Basis:
             count -= len(chunk)
 
     def _row(self, index: int) -> Tensor:
-        held = 0
-        for chunk in self._chunks:
-            if index < held + chunk.shape[0]:
-                return chunk[index - held]
-            held += chunk.shape[0]
-        like = self._output
-        # Every chunk costs a call per pass, which matters more than memory while rows are short.
-        rows = max(min(max(8, 2 * held), _MAX_CHUNK_ROWS), 2**20 // len(like))
-        shape = (min(rows, 1024, self.capacity - held), len(like))
-        self._chunks.append(allocate(shape, like.dtype, like.device, "history_size"))
-        return self._chunks[-1][index - held]
+        while index >= (held := len(self._rows)):
+            like = self._output
+            # Every chunk costs a call per pass, which matters more than memory while rows are short.
+            rows = max(min(max(8, 2 * held), _MAX_CHUNK_ROWS), 2**20 // len(like))
+            shape = (min(rows, 1024, self.capacity - held), len(like))
+            if not shape[0]:
+                raise IndexError(f"the basis has room for {self.capacity} rows")
+            self._chunks.append(allocate(shape, like.dtype, like.device, "history_size"))
+            self._rows += self._chunks[-1].unbind()
+        return self._rows[index]

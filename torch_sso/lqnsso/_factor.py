@@ -41,42 +41,54 @@ def correction(factor: Tensor, moves: Tensor, changes: Tensor, samples: int, pow
     """The triangular T that turns the `factor` L into L T, or the identity where the fit fails.
 
     `moves` and `changes` are Cs and Cy in today's coordinates, each a sum over `samples` vectors. With
-    a `power` of 1, P = T Tᵀ solves P Cy P = Cs. All are float64 blocks on the host.
+    a `power` of 1, P = T Tᵀ solves P Cy P = Cs. All are float64 blocks on the host, and the sums are
+    overwritten.
     """
-    size = factor.shape[-1]
-    identity = torch.eye(size, dtype=factor.dtype, device=factor.device)
+    result = _solution(*_regularised(factor, moves, changes, samples), power)
+    # Both the factor and its inverse have to stay far inside float32's range.
+    sizes = (factor.diagonal(dim1=2, dim2=3) * result.diagonal(dim1=2, dim2=3)).log().abs()
+    sound = (sizes < math.log(1e8)).flatten(1).all(1) & result.isfinite().flatten(1).all(1)
+    return torch.where(sound.view(-1, 1, 1, 1), result, _identity(factor))
+
+
+def _regularised(factor: Tensor, moves: Tensor, changes: Tensor, samples: int) -> tuple[Tensor, Tensor]:
+    """In place: beside a small model's history, every copy of the blocks counts."""
+    size, identity = factor.shape[-1], _identity(factor)
 
     def mean(blocks: Tensor) -> Tensor:
         return blocks.sum((1, 2, 3), keepdim=True) / (factor.shape[1] * size)
 
     # The damping is a multiple of the identity in the parameters' own coordinates, which bounds L's range.
-    inverse = inverted(factor)
-    stretch, squeeze = factor.mT @ factor, inverse @ inverse.mT
-    moves = moves + _DAMPING * mean(moves * stretch) * squeeze
-    changes = changes + _DAMPING * mean(changes * squeeze) * stretch
+    squeeze = inverted(factor)
+    stretch, squeeze = factor.mT @ factor, squeeze @ squeeze.mT
+    moves += _DAMPING * mean(moves * stretch) * squeeze
+    changes += _DAMPING * mean(changes * squeeze) * stretch
     shrinkage = (_SHRINKAGE * size / samples + 1e-6) * identity
-    moves, changes = (sums + mean(sums * identity) * shrinkage for sums in (moves, changes))
-    if size == 1:
-        result = (moves / changes) ** (power / 4)
-    else:
-        root = _cholesky(changes)
-        values, vectors = eigh(root.mT @ moves @ root)
-        half = torch.linalg.solve_triangular(root.mT, vectors * values[..., None, :] ** 0.25, upper=True)
-        if power < 1:
-            values, vectors = eigh(half @ half.mT)
-            half = vectors * values[..., None, :] ** (power / 2)
-        result = _cholesky(half @ half.mT)
-    # Both the factor and its inverse have to stay far inside float32's range.
-    sizes = (factor @ result).diagonal(dim1=2, dim2=3).log().abs()
-    sound = (sizes < math.log(1e8)).flatten(1).all(1) & result.isfinite().flatten(1).all(1)
-    return torch.where(sound.view(-1, 1, 1, 1), result, identity)
+    for sums in (moves, changes):
+        sums += mean(sums * identity) * shrinkage
+    return moves, changes
+
+
+def _solution(moves: Tensor, changes: Tensor, power: float) -> Tensor:
+    if moves.shape[-1] == 1:
+        return (moves / changes) ** (power / 4)
+    root = changes.copy_(_cholesky(changes))
+    values, half = eigh(moves.copy_(root.mT @ moves @ root))
+    half = torch.linalg.solve_triangular(root.mT, half.mul_(values[..., None, :] ** 0.25), upper=True)
+    if power < 1:
+        values, half = eigh(moves.copy_(half @ half.mT))
+        half.mul_(values[..., None, :] ** (power / 2))
+    return _cholesky(half @ half.mT)
+
+
+def _identity(blocks: Tensor) -> Tensor:
+    return torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
 
 
 def inverted(triangles: Tensor) -> Tensor:
     if triangles.shape[-1] == 1:
         return 1 / triangles
-    identity = torch.eye(triangles.shape[-1], dtype=triangles.dtype, device=triangles.device)
-    return torch.linalg.solve_triangular(triangles, identity, upper=False)
+    return torch.linalg.solve_triangular(triangles, _identity(triangles), upper=False)
 
 
 def _cholesky(blocks: Tensor) -> Tensor:

@@ -41,6 +41,8 @@ class Metric:
         self._is_partial = len(members) < len(view.params)
         batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
+        self._forward: Sides
+        self._backward: Sides
         self.shapes = [stack.shape for stack in self._stacks]
         self.reset(largest_block)
 
@@ -79,16 +81,25 @@ class Metric:
     def fit(self, moves: Rows, changes: Rows, pairs: int, power: float) -> Change:
         """Fit the left factors to secant pairs in today's coordinates, and then the right ones."""
         change = Change([[None, None] for _ in self._stacks], [[None, None] for _ in self._stacks])
+        self._forward = self._backward = []  # to be replaced, so they need not add to the peak of memory
         for side in (0, 1):
-            sums = self._sums(side, (moves, change.moves), (changes, change.gradients))
-            for index, (move_sums, change_sums) in sums.items():
-                stack, factor = self._stacks[index], self.factors[index][side]
-                step = correction(factor, move_sums, change_sums, pairs * stack.shape[1 - side], power)
-                self.factors[index][side] = factor @ step
-                change.moves[index][side] = self._blocks(stack, side, inverted(step))
-                change.gradients[index][side] = self._blocks(stack, side, step.mT)
+            self._fit_side(
+                side,
+                self._sums(side, (moves, change.moves), (changes, change.gradients)),
+                pairs,
+                power,
+                change,
+            )
         self._place()
         return change
+
+    def _fit_side(self, side: int, sums: dict[int, Tensor], pairs: int, power: float, change: Change) -> None:
+        for index, (move_sums, change_sums) in sums.items():
+            stack, factor = self._stacks[index], self.factors[index][side]
+            step = correction(factor, move_sums, change_sums, pairs * stack.shape[1 - side], power)
+            self.factors[index][side] = factor @ step
+            change.moves[index][side] = self._blocks(stack, side, inverted(step))
+            change.gradients[index][side] = self._blocks(stack, side, step.mT)
 
     def squares(self, side: int, vector: Tensor) -> dict[int, Tensor]:
         """For each stack with a factor on `side`, the blocks of X Xᵀ or XᵀX."""

@@ -130,6 +130,7 @@ class MetricRule(AdaptiveRule):
         ):
             for part in parts:
                 metric.apply(sides, part, part)
+        del change, sides
         longer, new_shifts, shorter, new_changes = np.split(basis.adopt(ends[4]), ends[1:4])
         before, after = (
             math.sqrt(np.square(s[-repeated:]).sum() / np.square(y[-repeated:]).sum())

@@ -121,6 +121,7 @@ class ProjectiveGD(Checkpointed):
 
     @property
     def inner(self) -> Optimizer:
+        """The wrapped optimizer."""
         return self._run.inner
 
     @inner.setter
@@ -129,6 +130,7 @@ class ProjectiveGD(Checkpointed):
 
     @property
     def report(self) -> JumpReport:
+        """What happened in the last window."""
         return self._run.report
 
     def __getattr__(self, name: str) -> Any:
