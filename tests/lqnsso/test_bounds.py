@@ -150,6 +150,19 @@ def test_it_converges_whatever_the_scale_of_the_loss(power, dtype):
     assert x[0] == 0.5 and abs(x[1] - 0.25) < 1e-6 and optimizer.report.converged
 
 
+@pytest.mark.parametrize("width", [1e-9, 1e9])
+def test_it_converges_whatever_the_size_of_the_box(width):
+    problem = Quadratic(30)
+    optimizer = LQNSSO([problem.x], bounds=(0, width), max_iter=200)
+    run(optimizer, lambda: problem(problem.x / width))
+    assert optimizer.report.converged and optimizer.report.gradient_norm * width < 1e-10
+
+
+def test_a_linear_loss_reaches_its_corner_quickly():
+    x, costs = torch.zeros(100, dtype=torch.float64, requires_grad=True), torch.logspace(-3, 3, 100).double()
+    assert run(LQNSSO([x], bounds=(-5, 5), max_iter=200), lambda: costs @ x) < 60 and (x == -5).all()
+
+
 def test_bounds_out_of_reach_leave_the_path_as_it_is():
     free, bounded = Bumpy(), Bumpy()
     run(LQNSSO([free.x]), free)

@@ -62,6 +62,14 @@ class BoundedRule(AdaptiveRule):
         self._face.load(state["face"])
         self._history_size = state["history_size"]
 
+    def steepest(self, point: Point, setting: Setting) -> Direction:
+        """A probe that ran through a narrow box would see none of the curvature in it."""
+        direction = super().steepest(point, setting)
+        room = torch.where(point.gradient > 0, self.box.low, self.box.high) - point.x
+        reach = self.view.norm(room.masked_fill_(direction.vector == 0, 0))
+        direction.step = min(direction.step, 0.1 * reach / direction.length)
+        return direction
+
     def _coordinates(self, point: Point) -> Array:
         self._history_size = self._longest if point.held is None else self._shortened
         if point.held is not None and len(self.basis):
@@ -116,7 +124,7 @@ class BoundedRule(AdaptiveRule):
         if proposal.changes_face:
             scale, norm = self.model.unexplored_scale, view.norm(moved, moved_yy)
             self._scale_range = (
-                (sy / norm / norm, _LONGEST_SCALE * s_norm / norm) if sy > 0 and norm else (scale, scale)
+                (sy / norm / norm, _LONGEST_SCALE * s_norm / norm) if sy > 0 and norm else (scale, math.inf)
             )
         shift = self.last_move
         expected = self.model.solve(shift)

@@ -72,7 +72,7 @@ def _regularised(factor: Tensor, moves: Tensor, changes: Tensor, samples: int) -
 def _solution(moves: Tensor, changes: Tensor, power: float) -> Tensor:
     if moves.shape[-1] == 1:
         return (moves / changes) ** (power / 4)
-    root = changes.copy_(_cholesky(changes))
+    root = changes.mT.copy_(_cholesky(changes))
     values, half = eigh(moves.copy_(root.mT @ moves @ root))
     half = torch.linalg.solve_triangular(root.mT, half.mul_(values[..., None, :] ** 0.25), upper=True)
     if power < 1:
