@@ -5,6 +5,7 @@ from typing import Any
 import scipy.optimize
 import torch
 import torchmin
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -28,7 +29,8 @@ def ours(params: list[Tensor], closure: Closure, bounds: Sides) -> None:
 
 def with_scipy(params: list[Tensor], closure: Closure, bounds: Sides) -> None:
     low, high = (side.double().numpy() for side in _flat(params, bounds))
-    scipy_lbfgsb(params, closure, scipy.optimize.Bounds(low, high))
+    with threadpool_limits(1, "blas"):  # faster, as its threads would otherwise compete with torch's
+        scipy_lbfgsb(params, closure, scipy.optimize.Bounds(low, high))
 
 
 def with_pytorch_minimize(params: list[Tensor], closure: Closure, bounds: Sides) -> None:

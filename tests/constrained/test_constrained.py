@@ -56,13 +56,8 @@ def test_projections_are_idempotent_non_expansive_and_variational(name, x, y):
     assert (x - near) @ (other - near) <= 1e-9
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    "name, method", [*((n, m) for n in SETS for m in ("search", "fixed")), ("simplex", "reduced")]
-)
-def test_iterates_stay_feasible_and_solutions_match_scipy(name, method, seed):
-    problem, (project, description) = Quadratic(6, seed=seed), SETS[name]
-    expected = scipy.optimize.minimize(
+def solved_by_scipy(problem, description):
+    return scipy.optimize.minimize(
         lambda x: (problem(torch.tensor(x)).item(), problem.gradient(torch.tensor(x)).numpy()),
         np.zeros(6),
         jac=True,
@@ -70,6 +65,15 @@ def test_iterates_stay_feasible_and_solutions_match_scipy(name, method, seed):
         options={"ftol": 1e-15, "maxiter": 1000},
         **description,
     ).x
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "name, method", [*((n, m) for n in SETS for m in ("search", "fixed")), ("simplex", "reduced")]
+)
+def test_iterates_stay_feasible_and_solutions_match_scipy(name, method, seed):
+    problem, (project, description) = Quadratic(6, seed=seed), SETS[name]
+    expected = solved_by_scipy(problem, description)
 
     def loss_of():
         assert (project(problem.x.detach()) - problem.x).norm() < 1e-12
@@ -164,14 +168,7 @@ def test_frozen_parameters_count_towards_the_constraint(name, reduced):
         frozen.copy_(torch.tensor(values, dtype=torch.float64))
         run(optimizer, lambda: problem(torch.cat([frozen, free])), 20)
         bounds = [(value, value) for value in values] + description.get("bounds", [(None, None)] * 6)[2:]
-        expected = scipy.optimize.minimize(
-            lambda x: (problem(torch.tensor(x)).item(), problem.gradient(torch.tensor(x)).numpy()),
-            np.zeros(6),
-            jac=True,
-            method="SLSQP",
-            options={"ftol": 1e-15, "maxiter": 1000},
-            **{**description, "bounds": bounds},
-        ).x
+        expected = solved_by_scipy(problem, {**description, "bounds": bounds})
         np.testing.assert_allclose(flat([frozen, free]), expected, atol=1e-6)
 
 

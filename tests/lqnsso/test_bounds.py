@@ -231,6 +231,16 @@ def test_bounds_may_change_between_steps():
     assert end() == [5, 5, 5]
 
 
+def test_the_last_steps_start_is_not_revisited_outside_tighter_bounds():
+    x = torch.tensor([9.0, 8.0], requires_grad=True)
+    optimizer = LQNSSO([x], bounds=(0, 10))
+    run(optimizer, lambda: (x - 1).square().sum())
+    optimizer.param_groups[0]["bounds"] = (0, 5)
+    optimizer.load_state_dict(optimizer.state_dict())
+    run(optimizer, watched(lambda: (x - 2).square().sum(), [x], 0, 5))
+    assert optimizer.report.objective_changed and x.tolist() == pytest.approx([2, 2])
+
+
 def test_free_parameters_keep_their_metric():
     def final_loss(**options):
         torch.manual_seed(0)

@@ -73,8 +73,9 @@ class Entry:
 
     def clamp(self, box: Box, groups: Groups) -> None:
         """Put the parameters within their bounds, before the closure sees them."""
-        if box.refresh(groups):
-            self.loss = self.start = None  # the earlier points may lie outside
+        box.refresh(groups)
+        if self.start is not None:
+            box.clamp(self.start)  # it may be visited again, and the bounds may have changed
         given = self._walker.trial
         self._view.read(given)
         box.clamp(given.vector)

@@ -25,11 +25,11 @@ class Box:
         self.low, self.high = view.zeros().fill_(-math.inf), view.zeros().fill_(math.inf)
         self._read: list[Any] = []  # copies of the bounds as they were last read
 
-    def refresh(self, groups: Groups) -> bool:
-        """Follow any change to the groups' bounds, or raise. Return whether they had been others before."""
+    def refresh(self, groups: Groups) -> None:
+        """Follow any change to the groups' bounds, or raise."""
         view, given = self._view, [group.get("bounds") for group in groups]
         if _same(given, self._read):
-            return False
+            return
         fitted: dict[int, list[Tensor]] = {}
         for group, bounds in zip(groups, given):
             if bounds is not None:
@@ -38,8 +38,7 @@ class Box:
             for param, piece in zip(view.params, view.split(vector.fill_(unbounded)).pieces):
                 if id(param) in fitted:
                     piece.copy_(_own_part(fitted[id(param)][side], param))
-        had_others, self._read = bool(self._read), _copied(given)
-        return had_others
+        self._read = _copied(given)
 
     def clamp(self, x: Tensor) -> Tensor:
         """In place."""

@@ -163,10 +163,6 @@ class AdaptiveRule(Rule):
             self.gradient = self._coordinates(point)
         else:
             self.gradient = np.zeros(len(self.basis))
-        self._grow()
-
-    def _grow(self) -> None:
-        """Follow the basis to its present size."""
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
 
