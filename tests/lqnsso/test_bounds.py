@@ -306,7 +306,7 @@ def test_a_large_problem_resumes_with_its_short_history():
     y, twin = copy.deepcopy((x, optimizer))
     run(optimizer, lambda: loss(x))
     run(twin, lambda: loss(y))
-    assert torch.equal(x, y) and len(optimizer._descent.rule.basis) < 40
+    assert torch.equal(x, y) and len(optimizer._descent.rule.basis) < 22
 
 
 def test_a_checkpoint_brings_its_bounds_and_never_lifts_any():

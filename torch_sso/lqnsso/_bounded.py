@@ -21,7 +21,7 @@ _SHORTEST_HISTORY = 10
 _RESERVED = 4  # rows: an iteration may add three, and a checkpoint has the face too
 _LONGEST_SCALE = 3  # γ over ‖s‖ / ‖y‖, while the face changes
 # Held entries make an iteration read the history six times or more, so a large problem keeps a short one.
-_LARGE, _SHORT_HISTORY = 2**15, 36
+_LARGE, _SHORT_HISTORY = 2**15, 18
 
 
 class _Proposal(NamedTuple):
