@@ -73,12 +73,12 @@ def memory() -> str:
     params, backward = bowl(10**6, 10, matrices=True)
     optimizer = ProjectiveGD(torch.optim.SGD(params, 1e-4))
     with LiveTensors() as live:
-        # Reading .grad makes the counter see the gradients, which are not the wrapper's.
-        gradients = sum(param.grad.nbytes for param in params if param.grad is not None)
+        # The counter sees views of the parameters and their gradients, which are not the wrapper's.
+        others = 2 * sum(param.nbytes for param in params)
         for _ in range(_WARM_UP + _STEPS):
             backward()
             optimizer.step()
-    held, peak = (live.current - gradients) / 4e6, (live.peak - gradients) / 4e6
+    held, peak = (live.current - others) / 4e6, (live.peak - others) / 4e6
     return f"With `subspace_dim=8` it holds {held:.1f} vectors, and {peak:.1f} at most."
 
 
