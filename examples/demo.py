@@ -76,7 +76,12 @@ TASKS = {
         partial(network, 64, 128, 128, 10, activation=nn.ReLU), noisy_loss, 2000, MINIBATCH, noisy_batch
     ),
 }
-COLOURS = {"LQNSSO": "C0", "LBFGS": "C1", "Adam": "C2", "ProjectiveGD(Adam)": "C4"}
+COLOURS = {
+    "LQNSSO": "tab:blue",
+    "LBFGS": "tab:orange",
+    "Adam": "tab:green",
+    "ProjectiveGD(Adam)": "tab:purple",
+}
 
 
 def train(title: str, name: str, scale: float, folder: Path) -> Curve:
