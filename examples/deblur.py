@@ -56,7 +56,7 @@ def main() -> None:
     for axes, (name, image) in zip(figure.subplots(1, 3), images.items()):
         title = f"{name}: error {(image.clamp(0, 1) - truth).square().mean().sqrt():.3f}"
         print(title)
-        axes.imshow(image, cmap="gray", vmin=0, vmax=1)
+        axes.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
     output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(output)

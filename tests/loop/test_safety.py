@@ -123,6 +123,17 @@ def test_a_tight_budget_still_makes_progress():
     assert x.abs().max() < 1e-6
 
 
+@pytest.mark.parametrize("name", SEARCHING)
+def test_a_long_run_of_exceptions_does_not_leave_the_steps_too_short_to_move(name):
+    model = Regression()
+    optimizer, start = SEARCHING[name](model.parameters(), max_iter=3), model().item()
+    for _ in range(35):
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.step(faulty(model, {1: KeyboardInterrupt}))
+    run(optimizer, model, 3)
+    assert model() < 0.9 * start
+
+
 def faulty(model, faults):
     calls = iter(range(10**6))
 

@@ -134,6 +134,9 @@ class Descent:
             point = self._guarded(self._move, line, trial or line.best, setting)
             self._error = None if line.met_finite else line.error or self._error
             failures = 0 if trial else failures + 1
+            self.walker.caution = (
+                1.0  # this search was not cut short, and may have failed by starting too near
+            )
             if self.iterations > before and self._is_told_to_stop(objective, observer):
                 reason = StopReason.CALLBACK
             elif trial:

@@ -22,7 +22,8 @@ class ClosureLine:
         self._objective: Objective = setting.objective
         self.start = self.best = Trial(0.0, origin.loss, direction.slope)
         self.max_step = direction.max_step
-        self.first_step = min(setting.lr * direction.step * walker.caution, self.max_step)
+        full_step = setting.lr * direction.step
+        self.first_step = min(full_step * walker.caution_for(full_step * direction.length), self.max_step)
         self.epsilon = self._objective.epsilon
         self.met_finite = self.met_non_finite = False
         self.error: BaseException | None = None  # the last numerical one that a trial raised

@@ -54,6 +54,12 @@ class Walker:
         """Make the next first trial shorter, so that the next step does not repeat this one."""
         self.caution = max(0.1 * self.caution, 1e-30)
 
+    def caution_for(self, length: float) -> float:
+        """The factor on a first trial of this `length`. It leaves a move that stands out from rounding."""
+        if self.caution == 1 or not length > 0:
+            return self.caution
+        return min(max(self.caution, 100 * self.resolution / length), 1.0)
+
     def spare_gradient(self, *in_use: Tensor | None) -> Buffer:
         for buffer in self._gradients:
             if all(buffer.vector is not vector for vector in in_use):
