@@ -44,9 +44,13 @@ class Box:
         """In place."""
         return x.clamp_(self.low, self.high)
 
+    def downhill_side(self, gradient: Tensor) -> Tensor:
+        """The bound that each entry goes towards."""
+        return torch.where(gradient > 0, self.low, self.high)
+
     def held(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The entries that the gradient presses against a bound. One whose gradient is NaN is not."""
-        return (x == torch.where(gradient > 0, self.low, self.high)) & (gradient == gradient)
+        return (x == self.downhill_side(gradient)) & (gradient == gradient)
 
 
 def _own_part(side: Tensor, param: Any) -> Tensor:

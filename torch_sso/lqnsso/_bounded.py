@@ -65,7 +65,7 @@ class BoundedRule(AdaptiveRule):
     def steepest(self, point: Point, setting: Setting) -> Direction:
         """A probe that ran through a narrow box would see none of the curvature in it."""
         direction = super().steepest(point, setting)
-        room = torch.where(point.gradient > 0, self.box.low, self.box.high) - point.x
+        room = self.box.downhill_side(point.gradient) - point.x
         reach = self.view.norm(room.masked_fill_(direction.vector == 0, 0))
         direction.step = min(direction.step, 0.1 * reach / direction.length)
         return direction
