@@ -11,6 +11,7 @@ from torch import nn
 
 from torch_sso import LQNSSO
 from torch_sso._vector.flat import FlatView
+from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso.lqnsso import _factor, _metric, _metric_rule
 from torch_sso.lqnsso._metric import Metric
@@ -87,6 +88,19 @@ def test_coordinates_match_kronecker_products_for_every_kind_of_side(monkeypatch
     assert_same_vector(metric.gradient(vector), J.T @ vector, 1e-12)
     assert_same_vector(metric.apply(change.moves, moves, 0 * moves) @ J.T, moves @ before.T, 1e-10)
     assert_same_vector(metric.apply(change.gradients, moves @ before, 0 * moves), moves @ J, 1e-10)
+
+
+@given(st.lists(st.sampled_from([(4, 3), (4, 3), (2, 6), (4,), (), (0, 3)]), min_size=1, max_size=9))
+def test_a_stack_finds_its_members_however_they_are_spaced(shapes):
+    view = FlatView([torch.zeros(shape) for shape in shapes], GroupHandle())
+    vectors = torch.randn(4, view.length + 5)[1:, 2:-3]
+    pieces, copies = [view.split(vector).pieces for vector in vectors], torch.zeros_like(vectors)
+    for members in batches_of_one_shape(view, range(len(shapes)), 1000):
+        stack = MatrixStack(view, members)
+        expected = [torch.stack([own[index].reshape(stack.shape) for index in members]) for own in pieces]
+        assert torch.equal(stack.gather(vectors), torch.stack(expected))
+        stack.scatter(stack.gather(vectors), copies)
+    assert torch.equal(copies, vectors)
 
 
 def inverse_hessian(rule):

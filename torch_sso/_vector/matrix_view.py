@@ -71,17 +71,41 @@ class MatrixStack:
         self.members, self.count = members, len(members)
         self.shape, self.is_matrix = matrix_shape(first), first.dim() > 1
         self.rows = local_rows(first) or slice(0)
-        self._local_shape = (self.count, self.rows.stop - (self.rows.start or 0), self.shape[1])
+        self._local_shape = self.rows.stop - (self.rows.start or 0), self.shape[1]
+        self._runs = _evenly_spaced([view.offsets[index] for index in members])
 
-    def gather(self, parts: tuple[Tensor, ...]) -> Tensor:
-        """From `FlatView.parts`, a tensor of shape (vectors, count, rows, columns). It may be a view."""
-        joined = (
-            parts[self.members[0]] if self.count == 1 else torch.stack([parts[i] for i in self.members], 1)
-        )
-        return joined.view(len(joined), *self._local_shape)
+    def gather(self, vectors: Tensor) -> Tensor:
+        """From flat vectors in rows, a tensor of shape (vectors, count, rows, columns). It may be a view."""
+        views = self._views(vectors)
+        return torch.cat(views, 1) if len(views) > 1 else views[0]
 
-    def scatter(self, matrices: Tensor, parts: tuple[Tensor, ...]) -> None:
-        if self.count == 1:
-            self.gather(parts).copy_(matrices)
+    def scatter(self, matrices: Tensor, vectors: Tensor) -> None:
+        views = self._views(vectors)
+        if len(views) > 1:
+            torch._foreach_copy_(views, matrices.split_with_sizes([len(run) for run in self._runs], 1))
         else:
-            torch._foreach_copy_([parts[i] for i in self.members], matrices.flatten(2).unbind(1))
+            views[0].copy_(matrices)
+
+    def _views(self, vectors: Tensor) -> list[Tensor]:
+        (count, _), (stride, unit), shape = vectors.shape, vectors.stride(), self._local_shape
+        offset = int(vectors.storage_offset())
+        return [
+            vectors.as_strided(
+                (count, len(run), *shape),
+                (stride, run.step * unit, shape[1] * unit, unit),
+                offset + run.start * unit,
+            )
+            for run in self._runs
+        ]
+
+
+def _evenly_spaced(offsets: list[int]) -> list[range]:
+    """Rising offsets as runs, each of which one strided view covers. Repeated layers make long ones."""
+    runs: list[range] = []
+    for offset in offsets:
+        last = runs[-1] if runs else None
+        if last and offset > last[-1] and (len(last) == 1 or offset == last[-1] + last.step):
+            runs[-1] = range(last.start, offset + 1, offset - last[-1])
+        else:
+            runs.append(range(offset, offset + 1))
+    return runs

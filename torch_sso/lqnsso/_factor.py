@@ -17,24 +17,26 @@ class Blocks:
     """
 
     def __init__(self, blocks: Tensor, like: Tensor, rows: slice | None) -> None:
-        self._blocks = blocks.to(like).contiguous()
-        self._size, self._rows = blocks.shape[-1], rows
-        if self._size == 1:
-            self._blocks = self._blocks[:, rows or slice(None), 0]
+        self._size, blocks = blocks.shape[-1], blocks.to(like).contiguous()
+        self._blocks = blocks[:, rows or slice(None), 0] if self._size == 1 else blocks.flatten(0, 1)
 
     def times(self, matrices: Tensor) -> Tensor:
         """The product with `matrices`, of shape (vectors, count, side, other side)."""
         if self._size == 1:
             return self._blocks * matrices
-        product = (self._blocks @ cut(matrices, self._size)).flatten(2, 3)
-        return product if product.shape[2] == matrices.shape[2] else product[:, :, : matrices.shape[2]]
+        (vectors, _, side, other), whole = matrices.shape, padded(matrices, self._size)
+        shape = self._blocks.shape[0], self._size, other
+        if vectors == 1:  # as in every iteration, where the broadcasting would cost as much as the product
+            product = torch.bmm(self._blocks, whole.reshape(shape)).view(whole.shape)
+        else:
+            product = (self._blocks @ whole.reshape(vectors, *shape)).view(whole.shape)
+        return product if whole is matrices else product[:, :, :side]
 
 
-def cut(matrices: Tensor, size: int) -> Tensor:
-    """The rows of each matrix in blocks of `size`, the last one padded with zeros."""
-    if overhang := -matrices.shape[2] % size:
-        matrices = F.pad(matrices, (0, 0, 0, overhang))
-    return matrices.unflatten(2, (-1, size))
+def padded(matrices: Tensor, size: int) -> Tensor:
+    """With rows of zeros added, up to a whole number of blocks of `size`."""
+    overhang = -matrices.shape[2] % size
+    return F.pad(matrices, (0, 0, 0, overhang)) if overhang else matrices
 
 
 def correction(factor: Tensor, moves: Tensor, changes: Tensor, samples: int, power: float) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape, block_size
-from torch_sso.lqnsso._factor import Blocks, correction, cut, inverted
+from torch_sso.lqnsso._factor import Blocks, correction, inverted, padded
 
 _LONG_SIDE = 256  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16
@@ -70,12 +70,10 @@ class Metric:
 
     def apply(self, sides: Sides, rows: Tensor, out: Tensor) -> Tensor:
         """Multiply each parameter's part X of each row to `left X rightᵀ`. `out` may be `rows`."""
-        sources = self._view.parts(rows)
-        targets = sources if out is rows else self._view.parts(out)
         for stack, (left, right) in zip(self._stacks, sides):
-            matrices = stack.gather(sources)
+            matrices = stack.gather(rows)
             matrices = left.times(matrices) if left else matrices
-            stack.scatter(right.times(matrices.mT).mT if right else matrices, targets)
+            stack.scatter(right.times(matrices.mT).mT if right else matrices, out)
         return out
 
     def fit(self, moves: Rows, changes: Rows, pairs: int, power: float) -> Change:
@@ -156,17 +154,18 @@ class Metric:
         joined = self._like.new_zeros(sum(sizes))
         totals = [part.view(shape) for part, shape in zip(joined.split_with_sizes(sizes), shapes)]
         for kind, (rows, corrections) in enumerate(kinds):
-            for parts in map(self._view.parts, rows()):
+            for vectors in rows():
                 for index, total in zip(fitted, totals):
                     stack, left = self._stacks[index], corrections[index][0]
-                    matrices = stack.gather(parts)
+                    matrices = stack.gather(vectors)
                     if side:
                         matrices = (left.times(matrices) if left else matrices).mT
                     if total.shape[-1] == 1:
                         own = slice(None) if side else stack.rows
                         total[kind, :, own, 0, 0] += matrices.square().sum((0, 3))
                     else:
-                        blocks = cut(matrices, total.shape[-1])
+                        size = total.shape[-1]
+                        blocks = padded(matrices, size).contiguous().unflatten(2, (-1, size))
                         total[kind] += (blocks @ blocks.mT).sum(0)
         parts = self._view.ranks.total(joined).cpu().double().split_with_sizes(sizes)
         return {index: part.view(shape) for index, part, shape in zip(fitted, parts, shapes)}
