@@ -19,18 +19,15 @@ _METHODS = {
     "torch LBFGS, clamped": bounded.with_clamping,
     "pytorch-minimize": bounded.with_pytorch_minimize,
 }
-_MOST_FOR_A_LOOP = 2000  # pytorch-minimize goes through the variables in Python, in every iteration
 _CUTEST_CALLS = 1000
 
 
 def compare(problems: dict[str, Bounded], data: Path, seeds: int) -> str:
     traces: Traces = {method: {name: [] for name in problems} for method in _METHODS}
     for name, problem in problems.items():
-        size = sum(param.numel() for param in problem.build(data, 0)[0])
+        bounds = problem.bounds()
         solvers: dict[str, Solver] = {
-            method: partial(solve, bounds=problem.bounds())
-            for method, solve in _METHODS.items()
-            if method != "pytorch-minimize" or size <= _MOST_FOR_A_LOOP
+            method: partial(solve, bounds=bounds) for method, solve in _METHODS.items()
         }
         for method, runs in measure({name: problem}, solvers, data, seeds).items():
             traces[method].update(runs)
@@ -53,12 +50,11 @@ def collection() -> str:
     rows, names = [], cutest.names()
     with reporting.Workers() as workers:
         for title, half in (("Kept aside", names[1::2]), ("Used in choosing the method", names[::2])):
-            usable = list(filter(cutest.is_usable, half))
-            calls = workers.map(calls_to_solve, usable, title)
+            calls = workers.map(calls_to_solve, half, title)
             solved = [str(sum(pair[method] is not None for pair in calls)) for method in (0, 1)]
             ratio = geometric_mean(ours / theirs for ours, theirs in calls if ours and theirs)
-            lost = ", ".join(name for name, (ours, _) in zip(usable, calls) if ours is None)
-            rows.append([title, str(len(usable)), *solved, f"{ratio:.2f}", lost])
+            lost = ", ".join(name for name, (ours, _) in zip(half, calls) if ours is None)
+            rows.append([title, str(len(half)), *solved, f"{ratio:.2f}", lost])
     header = [
         "CUTEst",
         "Problems",

@@ -40,9 +40,17 @@ def with_pytorch_minimize(params: list[Tensor], closure: Closure, bounds: Sides)
         value = closure()
         return value + (x - x.detach()) @ torch.cat([p.grad.flatten() for p in params if p.grad is not None])
 
+    def is_stuck(x: Tensor) -> bool:
+        """After an iteration that does not move, all later ones are the same. Each loops over x in Python."""
+        previous, visited[0] = visited[0], x.clone()
+        return torch.equal(x, previous)
+
     options: Any = {"gtol": 0, "ftol": 0}
     start, sides = parameters_to_vector(params).detach(), tuple(_flat(params, bounds))
-    torchmin.minimize_constr(loss, start, method="l-bfgs-b", bounds=sides, max_iter=10**9, options=options)
+    visited = [start.clone()]
+    torchmin.minimize_constr(
+        loss, start, method="l-bfgs-b", bounds=sides, max_iter=10**9, options=options, callback=is_stuck
+    )
 
 
 def with_clamping(params: list[Tensor], closure: Closure, bounds: Sides) -> None:

@@ -7,16 +7,10 @@ from torch import Tensor
 from problems.bounded import Sides
 from problems.suite import Built
 
-_TOO_SLOW = ("FBRAIN2LS", "SPECAN")  # about a second for each evaluation
-
 
 def names() -> list[str]:
     """Those of up to 30 variables. The first, the third and so on were used in choosing the method."""
     return sorted(s2mpj_select({"ptype": "b", "maxdim": 30, "oracle": 1}))
-
-
-def is_usable(name: str) -> bool:
-    return name not in _TOO_SLOW
 
 
 def load(name: str) -> tuple[Built, Sides]:
