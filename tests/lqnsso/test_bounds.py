@@ -14,6 +14,7 @@ from torch import nn
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.classic import ConjugateGradient
 from torch_sso.lqnsso._box_model import BoxModel
+from torch_sso.lqnsso._curvature import InverseHessian
 
 
 def random_box(size):
@@ -87,7 +88,8 @@ def test_each_direction_is_the_best_of_a_dense_models_rounds(history, monkeypatc
             wanted = move * ~free
             wanted[free] = -torch.linalg.solve(hessian[free][:, free], (gradient + hessian @ wanted)[free])
             moves.append(move := wanted.clamp(low, high))
-            if torch.equal(move, wanted):
+            whole, clamped = (m @ (gradient + hessian @ m / 2) for m in (wanted, move))
+            if clamped - whole <= -0.02 * clamped:
                 break
             free &= move == wanted
 
@@ -293,6 +295,44 @@ def test_a_wrapper_does_not_jump_outside():
         run(optimizer, lambda: (x - 1).square().sum())
         assert x.max() <= 0.1
     assert optimizer.report.total_jumps and x.min() == 0.1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_run_along_bounds_keeps_a_sound_model(dtype, seed):
+    """Along this chain one entry after another reaches its bound, and stays there."""
+    torch.manual_seed(seed)
+    x = (0.1 * torch.randn(50) - 1.2).to(dtype).requires_grad_()
+    optimizer = LQNSSO([x], bounds=(-1.5, torch.tensor([0.9, 2.0]).repeat(25)))
+
+    def loss():
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    while optimizer.report is None or optimizer.report.reason == "max_iter":
+        run(optimizer, loss)
+        values = np.linalg.eigvalsh(optimizer._descent.rule.model.matrix())
+        assert (values > 1e-10 * values.max(initial=0)).all() and optimizer.report.total_evaluations < 500
+    assert optimizer.report.converged and x[:46:2].min() > 0.89
+
+
+def test_stiffening_adds_to_the_models_hessian():
+    rng, model = np.random.default_rng(0), InverseHessian(0.5)
+    model.grow(6)
+    for step in rng.normal(size=(3, 6)):
+        model.update(step, np.arange(1, 7) * step)
+    root, before = rng.normal(size=(6, 2)), np.linalg.inv(model.matrix())
+    model.stiffen(root @ root.T)
+    np.testing.assert_allclose(np.linalg.inv(model.matrix()), before + root @ root.T, atol=1e-12)
+    assert np.linalg.eigvalsh(model.parts).min() > -1e-12
+
+
+def test_a_model_that_is_no_longer_definite_is_dropped():
+    problem = Bumpy(30)
+    optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), max_iter=3)
+    run(optimizer, problem)
+    optimizer._descent.rule.model.parts *= -1
+    run(optimizer, problem)
+    assert np.linalg.eigvalsh(optimizer._descent.rule.model.matrix()).min() > 0
 
 
 def test_a_large_problem_resumes_with_its_short_history():

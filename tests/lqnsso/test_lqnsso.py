@@ -144,7 +144,7 @@ def test_history_grows_as_it_is_used():
     x, weights = torch.ones(100_000, requires_grad=True), torch.logspace(0, 3, 100_000)
     optimizer = LQNSSO([x], max_iter=3, history_size=10**6)
     run(optimizer, lambda: weights @ x.square())
-    assert sum(map(len, optimizer._descent.rule.basis._chunks)) <= 10
+    assert sum(map(len, optimizer._descent.rule.basis.rows._chunks)) <= 10
 
 
 def test_needs_fewer_calls_than_lbfgs_on_a_network():

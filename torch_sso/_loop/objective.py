@@ -33,10 +33,11 @@ class Point(NamedTuple):
     loss: float
     gradient_norm: float
     held: Tensor | None = None  # the entries that the gradient presses against a bound, if there are any
+    free_gradient: Tensor | None = None  # zero on those
 
     @property
     def projected(self) -> Tensor:
-        return self.gradient if self.held is None else torch.where(self.held, 0, self.gradient)
+        return self.gradient if self.free_gradient is None else self.free_gradient
 
     def is_finite(self) -> bool:
         return math.isfinite(self.loss) and math.isfinite(self.gradient_norm)
@@ -151,7 +152,7 @@ class Objective:
         view, held, projected = self.view, None, gradient
         if self._box:
             held = self._box.held(x, gradient)
-            projected, extras = torch.where(held, 0, gradient), (*extras, held.any().to(view.dtype))
+            projected, extras = torch.where(held, 0, gradient), (*extras, view.has_any(held))
         if along is not None:
             extras = (torch.dot(projected, along), *extras)
         if value.is_floating_point():
@@ -160,14 +161,15 @@ class Objective:
         mean, square, *totals = view.ranks.agree(values).tolist()
         mean *= self.sign / view.ranks.shards
         norm = view.norm(projected, square) if math.isfinite(mean) else math.nan
-        return Point(x, gradient, mean, norm, held if self._box and totals.pop() else None), totals
+        if self._box and totals.pop():
+            return Point(x, gradient, mean, norm, held, projected), totals
+        return Point(x, gradient, mean, norm), totals
 
     def recall(self, x: Tensor, gradient: Tensor, loss: float, gradient_norm: float) -> Point:
         """A point that was measured in an earlier step."""
-        held = self._box.held(x, gradient) if self._box else None
-        return Point(
-            x, gradient, loss, gradient_norm, held if held is not None and self.view.anywhere(held) else None
-        )
+        if self._box and self.view.anywhere(held := self._box.held(x, gradient)):
+            return Point(x, gradient, loss, gradient_norm, held, torch.where(held, 0, gradient))
+        return Point(x, gradient, loss, gradient_norm)
 
     def read_gradient(self, out: Buffer) -> None:
         self.view.read_gradients(out)

@@ -37,7 +37,7 @@ class Walker:
         if self.view.rounds:
             for held, given, tensor in zip(written.pieces, out.pieces, self.view.tensors()):
                 torch.where(held.to(tensor.dtype) == tensor, held, given, out=given)
-        return (written.vector != out.vector).any().to(self.view.dtype)
+        return self.view.has_any(written.vector != out.vector)
 
     def go_to(self, x: Tensor) -> None:
         """Make `x` the accepted point."""

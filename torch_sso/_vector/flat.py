@@ -82,10 +82,6 @@ class FlatView:
         parts = vector.split_with_sizes(self._sizes)
         return Buffer(vector, [part.view(shape) for part, shape in zip(parts, self._shapes)])
 
-    def parts(self, rows: Tensor) -> tuple[Tensor, ...]:
-        """Each parameter's columns of a matrix whose rows are flat vectors."""
-        return rows.split_with_sizes(self._sizes, 1)
-
     def zeros(self) -> Tensor:
         return torch.zeros(self.length, dtype=self.dtype, device=self.device)
 
@@ -155,7 +151,12 @@ class FlatView:
 
     def anywhere(self, mask: Tensor) -> bool:
         """Whether any entry of `mask` is true on any rank."""
-        return bool(self.ranks.total(mask.any().to(self.dtype)).item())
+        return bool(self.ranks.total(self.has_any(mask)).item())
+
+    def has_any(self, mask: Tensor) -> Tensor:
+        """1 if an entry of this rank's `mask` is true, and otherwise 0, without a synchronisation."""
+        # On a CPU, the largest byte is found ten times as fast as by `any`.
+        return (mask.view(torch.uint8).max() if mask.numel() else mask.any()).to(self.dtype)
 
     def is_within(self, vector: Tensor, norm: float, bound: float) -> bool:
         """Whether no entry exceeds `bound` in size. The known `norm` usually settles it."""

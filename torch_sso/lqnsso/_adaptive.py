@@ -196,8 +196,12 @@ class AdaptiveRule(Rule):
         """See a secant pair of a step that met the Wolfe conditions, before any correction."""
 
     def _padded(self, coordinates: Array) -> Array:
-        missing = len(self.basis.factor) - len(coordinates)
-        return np.concatenate([coordinates, np.zeros(missing)]) if missing else coordinates
+        size, known = len(self.basis.factor), len(coordinates)
+        if known == size:
+            return coordinates
+        padded = np.zeros(size)
+        padded[:known] = coordinates
+        return padded
 
     def _compress_if_full(self) -> None:
         if len(self.basis) > self._history_size:
@@ -207,13 +211,12 @@ class AdaptiveRule(Rule):
         if not np.isfinite(self.model.matrix() / self.model.unexplored_scale).all():
             self.reset()
         else:
-            needed = self._needed()
-            size = min(self._history_size, max(len(needed), self._history_size // 2))
-            self._rotate(self.model.compress(needed, size))
+            needed, size = self._kept()
+            self._rotate(self.model.compress(needed, min(self._history_size, max(len(needed), size))))
 
-    def _needed(self) -> list[Array]:
-        """What a compression must keep."""
-        return [self.gradient, self.model.times(self.gradient), self.last_move]
+    def _kept(self) -> tuple[list[Array], int]:
+        """What a compression must keep, and how many directions it keeps in all."""
+        return [self.gradient, self.model.times(self.gradient), self.last_move], self._history_size // 2
 
     def _rotate(self, rotation: Array) -> None:
         self.basis.rotate(rotation)

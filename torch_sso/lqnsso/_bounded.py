@@ -20,6 +20,8 @@ from torch_sso.lqnsso._network_rule import NetworkRule
 _SHORTEST_HISTORY = 10
 _RESERVED = 4  # rows: an iteration may add three, and a checkpoint has the face too
 _LONGEST_SCALE = 3  # γ over ‖s‖ / ‖y‖, while the face changes
+# H / γ along the held entries, and the same where the model's move did not fit the box.
+_FLATTEST, _FLATTEST_IF_BLOCKED = 1e3, 10
 # Held entries make an iteration read the history six times or more, so a large problem keeps a short one.
 _LARGE, _SHORT_HISTORY = 2**15, 18
 
@@ -50,6 +52,7 @@ class BoundedRule(AdaptiveRule):
         self._longest = self._shortened = self._history_size
         if len(box.members) == len(view.params) and view.dimension > _LARGE:
             self._shortened = min(self._longest, _SHORT_HISTORY)
+            self.basis.rows.at_once = self._shortened + _RESERVED
         self._face = Face(view, self.basis)
         self._proposal: _Proposal | None = None
         self._scale_range: tuple[float, float] | None = None  # for γ, if the last move changed the face
@@ -88,9 +91,16 @@ class BoundedRule(AdaptiveRule):
         changed = self._face.move_to(torch.zeros_like(self._face.held) if point.held is None else point.held)
         gradient, model = self._as_row(point.projected), BoxModel(view, self.basis, self._face, self.model)
         best, has_grown = model.minimum(gradient, self.gradient, low, high)
+        self._stiffen_face(_FLATTEST if best.share == 1 else _FLATTEST_IF_BLOCKED)
         self._proposal = _Proposal(best.move, gradient, changed or has_grown)
         vector, length = self._as_move(best.move.clone(), view.norm(best.move, best.square))
         return Direction(vector, best.slope, length, step * best.share, straight=straight)
+
+    def _stiffen_face(self, flattest: float) -> None:
+        """No move tests the curvature along held entries, so the updates can wear it away without limit."""
+        gram, most = self._face.gram().numpy(), flattest * self.model.unexplored_scale
+        if (self.model.matrix() * gram).sum() > 10 * most:
+            self.model.stiffen(gram / most)
 
     def _limits(self, point: Point, setting: Setting, step: float) -> list[Tensor]:
         """The range of a direction's entries, within which `step` along it stays in the box."""
@@ -108,7 +118,7 @@ class BoundedRule(AdaptiveRule):
             if new.held is None and not bent:
                 return super()._secant(move, setting)
             proposal = _Proposal(self.basis.combine(self._heading), self._as_row(old.gradient), True)
-        s = step * proposal.vector
+        s = proposal.vector if step == 1 else step * proposal.vector
         if may_have_bent:
             s.clamp_(*self._limits(old, setting, 1.0))
         y = self._as_row((new.gradient - old.gradient).nan_to_num_(0, 0, 0))  # a held one may be infinite
@@ -128,7 +138,16 @@ class BoundedRule(AdaptiveRule):
             )
         shift = self.last_move
         expected = self.model.solve(shift)
-        return Secant(shift, self._padded(change), expected, -slope, float(shift @ expected))
+        secant = Secant(shift, self._padded(change), expected, -slope, float(shift @ expected))
+        if not secant.predicted >= 0:
+            self.reset()  # the clamped gradient would hide a broken model from the loop, by leading downhill
+        return secant
+
+    def _kept(self) -> tuple[list[Array], int]:
+        """With held entries the gradient is not in the span, and the last pair shapes the next move."""
+        if self._history_size < self._longest and self.last_pair:
+            return self.last_pair, self._history_size // 3  # which halves the cost of compressing
+        return super()._kept()
 
     def _steer(self, ratio: float, minibatch: bool) -> None:
         """On a new face, a wrong prediction says little about γ and nothing about what was learned."""

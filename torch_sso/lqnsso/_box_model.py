@@ -13,6 +13,7 @@ from torch_sso.lqnsso._curvature import InverseHessian
 from torch_sso.lqnsso._face import Face
 
 _ROUNDS = 4  # more saved no calls
+_CLOSE_ENOUGH = 0.02  # of the fall that the model predicts; 0.1 cost calls
 
 
 class Candidate(NamedTuple):
@@ -46,7 +47,7 @@ class BoxModel:
 
         `gradient` is zero on the face. Also returns whether the face has grown.
         """
-        view, face, plain = self._view, self._face, gradient * -self._scale
+        view, face, scale = self._view, self._face, self._scale
         plain_image = torch.from_numpy(-self._scale * coordinates)
         inside: Tensor | None = None
         best, lowest, has_grown = None, 0.0, False
@@ -55,28 +56,37 @@ class BoxModel:
             weights, _ = torch.linalg.solve_ex(
                 self._identity + self._excess @ gram, self._excess @ plain_image
             )
-            free = self._basis.combine(weights.numpy()).add_(plain)
-            wanted = torch.where(face.held, 0 if inside is None else inside, free)
+            free = self._basis.combine(weights.numpy()).sub_(gradient, alpha=scale)
+            wanted = (
+                free.masked_fill_(face.held, 0) if inside is None else torch.where(face.held, inside, free)
+            )
             inside = wanted.clamp(low, high)
             places = (inside != wanted).nonzero()[:, 0]
-            sums = torch.stack([inside @ gradient, inside @ inside, inside.new_full((), len(places))])
-            slope, square, outside = view.ranks.total(sums).tolist()
+            put = inside[places]
+            cut = put - wanted[places]
+            sums = [inside @ gradient, inside @ inside, cut @ cut, inside.new_full((), len(places))]
+            slope, square, cut_square, outside = view.ranks.total(torch.stack(sums)).tolist()
             if not math.isfinite(square):
                 break
-            image = plain_image + weights - gram @ weights
+            image, lost = plain_image + weights - gram @ weights, 0.0
             if outside:
-                put, has_grown = inside[places], True
-                cut, taken = face.switch(places, put - wanted[places], put - plain[places])
-                image, plain_image = image + cut, plain_image + taken
-            curvature = (square + float(image @ self._stiffness @ image)) / self._scale
+                cut_image, taken = face.switch(places, cut, put.add_(gradient[places], alpha=scale))
+                image, plain_image, has_grown = image + cut_image, plain_image + taken, True
+                lost = self._curvature(cut_square, cut_image) / 2
+            curvature = self._curvature(square, image)
             if slope < 0 < curvature:
                 share = min(1.0, -slope / curvature)
                 if (value := share * (slope + share * curvature / 2)) < lowest:
                     # Only the whole move reaches the bounds, so it is kept unless it would go uphill.
                     best, lowest = Candidate(inside, slope, square, share if share < 0.5 else 1.0), value
-            if not outside:
+            # No later round can win back more than the clamping lost.
+            if not outside or lost < _CLOSE_ENOUGH * -(slope + curvature / 2):
                 break
         if best is None:  # this one always leads downhill
-            plain.clamp_(low, high)
+            plain = (gradient * -scale).clamp_(low, high)
             best = Candidate(plain, *view.dots((plain, gradient), (plain, plain)))
         return best, has_grown
+
+    def _curvature(self, square: float, image: Tensor) -> float:
+        """vᵀBv, from vᵀv and Dv."""
+        return (square + float(image @ self._stiffness @ image)) / self._scale

@@ -26,7 +26,7 @@ class InverseHessian:
         left = 1 / (1 + values.clamp_min(0))
         learned = u.T @ u + vectors * (scale * left * (1 - left)) @ vectors.T
         parts = torch.stack([learned, vectors * left**2 @ vectors.T])
-        return cls(scale, ((parts + parts.mT) / 2).contiguous().numpy())
+        return cls(scale, _symmetric(parts))
 
     def grow(self, size: int) -> None:
         """Add unexplored coordinates until there are `size`."""
@@ -72,6 +72,14 @@ class InverseHessian:
             values, vectors = torch.linalg.eigh(relative)
             self.parts[0], self.parts[1] = 0, (vectors * values.clamp(1e-12, 1) @ vectors.T).numpy()
 
+    def stiffen(self, curvature: Array) -> None:
+        """Add a semidefinite matrix to the inverse of H."""
+        added, matrix = torch.from_numpy(curvature), torch.from_numpy(self.matrix())
+        parts = torch.from_numpy(self.parts).clone()
+        parts[0] += matrix @ added @ matrix
+        shrink, _ = torch.linalg.inv_ex(torch.from_numpy(np.eye(len(matrix))) + matrix @ added)
+        self.parts = _symmetric(shrink @ parts @ shrink.T)
+
     def most_unusual(self, count: int) -> tuple[Array, Array]:
         """The eigenvalues of H / γ furthest from 1 on a log scale, and their eigenvectors as rows."""
         # Products this large go through torch: NumPy would wake a second pool of threads to fight its own.
@@ -86,9 +94,12 @@ class InverseHessian:
         """
         columns = torch.from_numpy(np.concatenate([needed, self.most_unusual(size)[1]])).T
         rotation = torch.linalg.qr(columns[:, :size]).Q
-        parts = rotation.T @ torch.from_numpy(self.parts).clone() @ rotation
-        self.parts = ((parts + parts.mT) / 2).contiguous().numpy()
+        self.parts = _symmetric(rotation.T @ torch.from_numpy(self.parts).clone() @ rotation)
         return rotation.contiguous().numpy()
+
+
+def _symmetric(parts: torch.Tensor) -> Array:
+    return ((parts + parts.mT) / 2).contiguous().numpy()
 
 
 def end_curvature(drop: float, descent: float, curvature: float) -> float:

@@ -36,7 +36,9 @@ class Face:
             return changed
         if known < size:
             products = self._products = F.pad(self._products, (0, size - known) * 2)
-            products[known:] = basis.masked_products(known, self.held)
+            products[known:] = self._view.ranks.total(
+                basis.rows.masked_products(known, size, self.held)
+            ).cpu()
             products[:known, known:] = products[known:, :known].T
         if changed:
             self.switch(places)
@@ -52,7 +54,7 @@ class Face:
         values = torch.stack([1 - 2 * was_held.to(self._view.dtype), *vectors])
         sums, most = values.new_zeros(size + len(vectors), size), max(_GATHERED // size, 1)
         for part, own in zip(places.split(most), values.split(most, 1)):
-            columns = self._basis.columns(part)
+            columns = self._basis.rows.columns(part, size)
             sums.addmm_(torch.cat([columns * own[0], own[1:]]), columns.T)
         sums = self._view.ranks.total(sums).cpu().double()
         self._products += sums[:size]

@@ -81,8 +81,9 @@ class NetworkRule(MetricRule):
         else:
             super()._steer(ratio, minibatch)
 
-    def _needed(self) -> list[Array]:
-        return super()._needed() + [self._padded(self.momentum)] * bool(len(self.momentum))
+    def _kept(self) -> tuple[list[Array], int]:
+        needed, size = super()._kept()
+        return needed + [self._padded(self.momentum)] * bool(len(self.momentum)), size
 
     def _rotate(self, rotation: Array) -> None:
         if len(self.momentum):
