@@ -76,8 +76,8 @@ class Basis:
 
     def combine(self, coordinates: Array) -> Tensor:
         """Return `Dᵀ coordinates`, in a buffer that the next call overwrites."""
-        self.rows.combine(coordinates @ self.factor, self.rows.output, keep=False)
-        return self.rows.output.vector
+        self.rows.combine(coordinates @ self.factor, self.rows.spare, keep=False)
+        return self.rows.spare.vector
 
     def project(self, vector: Tensor, norm: float) -> Array:
         """The coordinates of the part of `vector` inside the span. `norm` is near its length."""
@@ -140,7 +140,7 @@ class Basis:
         return root
 
     def _append(self, coordinates: Array, square: float) -> float:
-        """Accept the spare row if that is accurate. Return its distance from the span, or 0."""
+        """Accept the next row if that is accurate. Return its distance from the span, or 0."""
         size = len(coordinates)
         weights = coordinates @ self.factor
         remainder = square - coordinates @ coordinates
@@ -155,7 +155,7 @@ class Basis:
         return residual
 
     def _measure(self, row: Row) -> tuple[Array, float]:
-        """The spare row's coordinates and squared length: one pass and one host synchronisation."""
+        """The next row's coordinates and squared length: one pass and one host synchronisation."""
         products = self._total(self.rows.products(row, len(self.factor) + 1))
         on_host = products.cpu().numpy().astype(np.float64)
         return self.factor @ on_host[:-1], float(on_host[-1])

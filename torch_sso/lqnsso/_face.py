@@ -36,9 +36,8 @@ class Face:
             return changed
         if known < size:
             products = self._products = F.pad(self._products, (0, size - known) * 2)
-            products[known:] = self._view.ranks.total(
-                basis.rows.masked_products(known, size, self.held)
-            ).cpu()
+            new = basis.rows.masked_products(known, size, self.held)
+            products[known:] = self._view.ranks.total(new).cpu()
             products[:known, known:] = products[known:, :known].T
         if changed:
             self.switch(places)

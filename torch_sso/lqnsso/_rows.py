@@ -38,9 +38,7 @@ class Rows:
         self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
         self.padded_length = self._blocks * self._width
         self._like = like.new_zeros(self.padded_length)
-        self.output = Row(
-            self._like[: self._length], self._like.view(self._blocks, 1, self._width)
-        )  # a spare
+        self.spare = Row(self._like[: self._length], self._like.view(self._blocks, 1, self._width))
         self._host_dtype = np.float64 if like.dtype == torch.float64 else np.float32
         self._chunks: list[Tensor] = []
         self._rows: list[Row] = []
@@ -68,8 +66,8 @@ class Rows:
         """Among `count` rows, those of each from `first` on with all, over the entries in `mask`."""
         products = []
         for index in range(first, count):
-            torch.mul(self[index].vector, mask.view(torch.uint8), out=self.output.vector)
-            products.append(self.products(self.output, count))
+            torch.mul(self[index].vector, mask.view(torch.uint8), out=self.spare.vector)
+            products.append(self.products(self.spare, count))
         return torch.stack(products)
 
     def gram(self, count: int) -> Tensor:
