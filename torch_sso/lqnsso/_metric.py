@@ -15,7 +15,7 @@ _LONG_SIDE = 256  # a longer one is diagonal, unless the other side is wide enou
 _WIDE_ENOUGH = 16
 _STACK_ENTRIES = 2**20  # larger temporaries leave the cache, and the allocator maps them afresh each time
 
-Rows = Callable[[], Iterable[Tensor]]  # flat vectors, a few at a time, as the rows of matrices
+Vectors = Callable[[], Iterable[Tensor]]  # flat vectors, a few at a time, as the rows of matrices
 Sides = list[list[Blocks | None]]  # for each stack, its left and right one; None is the identity
 
 
@@ -76,7 +76,7 @@ class Metric:
             stack.scatter(right.times(matrices.mT).mT if right else matrices, out)
         return out
 
-    def fit(self, moves: Rows, changes: Rows, pairs: int, power: float) -> Change:
+    def fit(self, moves: Vectors, changes: Vectors, pairs: int, power: float) -> Change:
         """Fit the left factors to secant pairs in today's coordinates, and then the right ones."""
         change = Change([[None, None] for _ in self._stacks], [[None, None] for _ in self._stacks])
         self._forward = self._backward = []  # to be replaced, so they need not add to the peak of memory
@@ -143,7 +143,7 @@ class Metric:
             for flip in (False, True)
         )
 
-    def _sums(self, side: int, *kinds: tuple[Rows, Sides]) -> dict[int, Tensor]:
+    def _sums(self, side: int, *kinds: tuple[Vectors, Sides]) -> dict[int, Tensor]:
         """For each stack with a factor on `side`, the blocks of Σ X Xᵀ over each kind of row.
 
         For the right side, X is the transpose, after the left side's correction. One host synchronisation.

@@ -53,8 +53,8 @@ class Rows:
                 raise IndexError(f"the basis has room for {self._capacity} rows")
             chunk = allocate(shape, self._like.dtype, self._like.device, "history_size")
             blocks = chunk.view(-1, self._blocks, 1, self._width)
-            self._rows += map(Row, chunk[:, : self._length].unbind(), blocks.unbind())
-            self._chunks.append(chunk)
+            views = list(map(Row, chunk[:, : self._length].unbind(), blocks.unbind()))
+            self._rows, self._chunks = self._rows + views, [*self._chunks, chunk]  # both, or neither
         return self._rows[index]
 
     def products(self, row: Row, count: int) -> Tensor:
