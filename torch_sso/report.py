@@ -21,6 +21,7 @@ class StopReason(str, Enum):
     INTERRUPTED = "interrupted"
     CALLBACK = "callback"
     RUNNING = "running"
+    GATHERING = "gathering"
 
 
 _ADVICE = {
@@ -41,6 +42,7 @@ _ADVICE = {
     StopReason.INTERRUPTED: "An exception ended the step. The parameters hold the last accepted point.",
     StopReason.CALLBACK: "The callback ended the step, by returning True or raising StopIteration.",
     StopReason.RUNNING: "The step is under way.",
+    StopReason.GATHERING: "This batch went into the momentum, and one of the next few steps moves for it.",
 }
 
 

@@ -123,6 +123,8 @@ class Descent:
         objective = setting.objective
         stopping = Stopping(self.walker, self.rule, setting, self.progress, point)
         reason, failures = stopping.on_entry(), 0
+        if reason is None and self.rule.gathers(point, setting):
+            return StopReason.GATHERING
         while reason is None and self.iterations < setting.max_iter:
             objective.check_budget()
             observer.counts["n_iter"] = counted + self.iterations + 1

@@ -82,6 +82,10 @@ class Rule:
     def begin(self, point: Point, setting: Setting) -> None:
         """Start a step at `point`, under a new `setting`."""
 
+    def gathers(self, point: Point, setting: Setting) -> bool:
+        """Whether this step should end here, and leave its move to a later batch."""
+        return False
+
     def propose(self, point: Point, setting: Setting) -> Direction:
         raise NotImplementedError
 

@@ -16,6 +16,9 @@ _LEAST_SLOPE = 0.3  # the batch's own slope along the direction, over the moment
 # The first trial starts at three times this, while the signal outweighs the noise, and is twice it at the
 # given batch.
 _STEP, _EARLY_BATCHES = 0.15, 50
+_GIVE = 0.5
+_SLOW_MOMENTUM = 0.99  # of a second mean, which starts from zero after the early batches
+_LONGEST_TRIAL, _MOST_GATHERED = 0.8, 8  # for the batches that share one move
 
 
 class NetworkRule(MetricRule):
@@ -23,14 +26,19 @@ class NetworkRule(MetricRule):
 
     A batch says little about the directions in which the loss is flat, and with momentum, long steps along
     them ruin the run. So there the model may only shorten steps: H stays at or below γ.
+
+    A move costs a second closure call, and a short one gains less than a new batch would. So once the steps
+    are short, several batches go into the means, and then make one move for all.
     """
 
-    saved = (*MetricRule.saved, "momentum")
+    saved = (*MetricRule.saved, "momentum", "slow_momentum", "gathered")
 
     def reset(self) -> None:
         super().reset()
         self.noise: Noise | None = None
         self.momentum: Array = np.zeros(0)
+        self.slow_momentum: Array = np.zeros(0)
+        self.gathered = 0  # batches since the last move
 
     @np.errstate(all="ignore")
     def begin(self, point: Point, setting: Setting) -> None:
@@ -47,9 +55,22 @@ class NetworkRule(MetricRule):
         if self.noise and self.noise.batches and len(self.basis):
             weight = max(1 - _MOMENTUM, 1 / self.noise.batches) if len(self.momentum) else 1.0
             self.momentum = (1 - weight) * self._padded(self.momentum) + weight * self.gradient
+            if self.noise.batches > _EARLY_BATCHES:
+                slow = self._padded(self.slow_momentum)
+                self.slow_momentum = _SLOW_MOMENTUM * slow + (1 - _SLOW_MOMENTUM) * self.gradient
+
+    def gathers(self, point: Point, setting: Setting) -> bool:
+        # A move beside held entries has no momentum, so it would lose the gathered batches.
+        if not len(self.slow_momentum) or point.held is not None:
+            return False
+        count = self.gathered + 2  # with this batch and the next
+        if waits := count <= _MOST_GATHERED and count * self._share() * setting.lr <= _LONGEST_TRIAL:
+            self.gathered += 1
+        return waits
 
     @np.errstate(all="ignore")
     def observe(self, move: Move, setting: Setting) -> None:
+        self.gathered = 0
         super().observe(move, setting)
         if self.noise:
             self.model.limit_to_scale()
@@ -62,16 +83,23 @@ class NetworkRule(MetricRule):
             self.metric.reset(_BLOCK)
             self.noise = Noise(self.metric)
             self.noise.load(state["noise"])
-        super().load(state)
+        super().load({"slow_momentum": np.zeros(0), "gathered": 0, **state})
 
     def _batch_step(self) -> float:
-        return _STEP * (1 + 2 / (1 + (self.noise.batches if self.noise else 0) / _EARLY_BATCHES))
+        return (self.gathered + 1) * self._share()
+
+    def _share(self) -> float:
+        """One batch's part of the first trial. It gives way as the slow mean adds to the pull."""
+        batches = self.noise.batches if self.noise else 0
+        grown = 1 - _SLOW_MOMENTUM ** max(batches - _EARLY_BATCHES, 0)
+        return _STEP * (1 + 2 / (1 + batches / _EARLY_BATCHES)) / (1 + _GIVE * grown)
 
     def _pull(self) -> Array:
-        """The momentum, with as much more of the gradient as it takes to lead downhill on this batch."""
+        """Both means, with as much more of the gradient as it takes to lead downhill on this batch."""
         if not len(self.momentum):
             return self.gradient
-        momentum, image = self._padded(self.momentum), self.model.times(self.gradient)
+        momentum = self._padded(self.momentum) + self._padded(self.slow_momentum)
+        image = self.model.times(self.gradient)
         lack = _LEAST_SLOPE * momentum @ self.model.times(momentum) - momentum @ image
         return momentum + np.maximum(lack, 0) / (self.gradient @ image) * self.gradient
 
@@ -83,9 +111,11 @@ class NetworkRule(MetricRule):
 
     def _kept(self) -> tuple[list[Array], int]:
         needed, size = super()._kept()
-        return needed + [self._padded(self.momentum)] * bool(len(self.momentum)), size
+        means = [self._padded(mean) for mean in (self.momentum, self.slow_momentum) if len(mean)]
+        return needed + means, size
 
     def _rotate(self, rotation: Array) -> None:
-        if len(self.momentum):
-            self.momentum = self._padded(self.momentum) @ rotation
+        self.momentum, self.slow_momentum = (
+            self._padded(mean) @ rotation if len(mean) else mean for mean in (self.momentum, self.slow_momentum)
+        )
         super()._rotate(rotation)
