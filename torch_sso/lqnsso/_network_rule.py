@@ -16,8 +16,8 @@ _LEAST_SLOPE = 0.3  # the batch's own slope along the direction, over the moment
 # The first trial starts at three times this, while the signal outweighs the noise, and is twice it at the
 # given batch.
 _STEP, _EARLY_BATCHES = 0.15, 50
-_GIVE = 0.5
 _SLOW_MOMENTUM = 0.99  # of a second mean, which starts from zero after the early batches
+_GIVE = 0.4  # how far the step yields to that mean; a constant rate does better with more, a falling one less
 _LONGEST_TRIAL, _MOST_GATHERED = 0.8, 8  # for the batches that share one move
 
 
