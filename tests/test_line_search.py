@@ -53,6 +53,15 @@ def test_armijo_descends_and_never_lengthens(case):
     assert trial.loss < line.start.loss and trial.step <= line.first_step
 
 
+@given(lines, st.sampled_from([0.1, 0.6]))
+def test_armijo_gains_the_given_fraction(case, fraction):
+    line, _ = case
+    trial = Armijo(fraction)(line)
+    assert trial.loss <= line.start.loss + fraction * trial.step * line.start.slope
+    with pytest.raises(ValueError, match="fraction"):
+        Armijo(1 + fraction)
+
+
 @given(lines)
 def test_brent_finds_the_minimum(case):
     line, minimum = case

@@ -52,10 +52,15 @@ class FixedStep:
 
 @dataclass(frozen=True)
 class Armijo:
-    """Shorten the first step until the loss falls by a fraction of what the slope promises."""
+    """Shorten the first step until the loss falls by `fraction` of what the slope promises."""
+
+    fraction: float = _SUFFICIENT_DECREASE
+
+    def __post_init__(self) -> None:
+        _checks.number("fraction", self.fraction, positive=True, below=1)
 
     def __call__(self, line: Line) -> Trial | None:
-        return _backtrack(line, lambda trial: _decreases(line, trial))
+        return _backtrack(line, lambda trial: _decreases(line, trial, self.fraction))
 
 
 @dataclass(frozen=True)
@@ -120,12 +125,12 @@ def _is_flat(line: Line, a: Trial, b: Trial, margin: float = 1.0) -> bool:
     return abs(a.loss - b.loss) <= 2 * margin * line.epsilon * abs(line.start.loss)
 
 
-def _decreases(line: Line, trial: Trial) -> bool:
+def _decreases(line: Line, trial: Trial, fraction: float = _SUFFICIENT_DECREASE) -> bool:
     start = line.start
     if _is_flat(line, start, trial):
         # Hager and Zhang's approximate test: slopes stay accurate long after losses stop differing.
         return trial.slope <= -0.8 * start.slope
-    return trial.loss <= start.loss + _SUFFICIENT_DECREASE * trial.step * start.slope
+    return trial.loss <= start.loss + fraction * trial.step * start.slope
 
 
 def _backtrack(line: Line, accept: Callable[[Trial], bool]) -> Trial | None:

@@ -78,9 +78,28 @@ def test_resuming_a_minibatch_run_is_bit_for_bit(name, dtype):
     original = start(name, dtype=dtype)
     for group in original[1].param_groups:
         group["max_iter"] = None
-    train(*original, range(11))
-    resumed = resume(name, save(*original), dtype)
-    assert torch.equal(train(*resumed, range(11, 30)), train(*original, range(11, 30)))
+    for saved_at, end in ((11, 30), (60, 70)):
+        train(*original, range(saved_at))
+        resumed = resume(name, save(*original), dtype)
+        assert torch.equal(train(*resumed, range(saved_at, end)), train(*original, range(saved_at, end)))
+
+
+@pytest.mark.parametrize("wrap", [lambda inner: inner, lambda inner: ProjectiveGD(inner, 3, 4)])
+def test_resuming_between_gathered_batches_is_bit_for_bit(wrap):
+    models = Regression(), Regression()
+    inner, other = (LQNSSO(model.parameters(), metric=True, minibatch=True) for model in models)
+    original, resumed, step = wrap(inner), wrap(other), 0
+    while step < 70 or inner.report.reason != "gathering":
+        run(original, lambda step=step: models[0](slice(step % 4, None, 4)))
+        step += 1
+        assert step < 100
+    saved = save(models[0], original)
+    models[1].load_state_dict(saved["model"])
+    resumed.load_state_dict(saved["optimizer"])
+    for model, optimizer in zip(models, (original, resumed)):
+        for step in range(20):
+            run(optimizer, lambda model=model, step=step: model(slice(step % 4, None, 4)))
+    assert torch.equal(*(flat(model.parameters()) for model in models))
 
 
 def test_resuming_in_a_new_process_is_bit_for_bit(tmp_path):

@@ -66,21 +66,29 @@ class DenseMinibatch:
     """The same page's iteration on minibatches, for a history that never fills."""
 
     def __init__(self, size):
-        self.identity = torch.eye(size, dtype=torch.float64)
+        self.identity, self.typical = torch.eye(size, dtype=torch.float64), 0
         self.K, self.A, self.gamma = 0 * self.identity, self.identity, None
 
     def direction(self, g):
         return -(self.K + self.gamma * self.A) @ g
 
-    def observe(self, s, t, g_old, g_new):
+    def observe(self, s, t, g_old, g_new, drop=None):
+        """Without the loss's `drop`, it is the iteration of metric=False."""
         y, predicted = g_new - g_old, -t * s @ g_old
+        typical = self.typical or g_old.norm()
+        self.typical = (0.95 * typical**2 + 0.05 * min(g_old.norm(), 4 * typical) ** 2) ** 0.5
         if self.gamma is None:
             self.gamma = s @ y / (y @ y)
         else:
             if s @ y < 0.2 * predicted:
                 weight = 0.8 * predicted / (predicted - s @ y)
                 y = weight * y - (1 - weight) * t * g_old
-            b = predicted / (s @ y)
+            excess = 1
+            if drop is not None:
+                weight = min(1.5 * g_old.norm() / typical, 1) ** 2
+                y = weight * y - (1 - weight) * t * g_old
+                excess = max(-s @ (g_old + g_new) / 2 / drop, 1) ** weight
+            b = predicted / (s @ y) / excess
             self.gamma = self.gamma * (b if b > 1 else b**0.35)
         V = self.identity - torch.outer(y, s) / (s @ y)
         self.K, self.A = V.T @ self.K @ V + torch.outer(s, s) / (s @ y), V.T @ self.A @ V

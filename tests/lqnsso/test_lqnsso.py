@@ -226,10 +226,11 @@ def test_trains_in_an_ordinary_minibatch_loop(dropout):
 
 
 @pytest.mark.parametrize("bend", [torch.sqrt, torch.log])
-def test_minibatch_steps_match_the_dense_reference(bend):
+@pytest.mark.parametrize("metric", [None, False])
+def test_minibatch_steps_match_the_dense_reference(bend, metric):
     x, rows = torch.randn(12, dtype=torch.float64, requires_grad=True), torch.randn(40, 30, 12).double()
     optimizer, reference, quarter_steps = (
-        LQNSSO([x], max_iter=1, minibatch="on_change"),
+        LQNSSO([x], max_iter=1, metric=metric, minibatch="on_change"),
         DenseMinibatch(12),
         0,
     )
@@ -246,5 +247,6 @@ def test_minibatch_steps_match_the_dense_reference(bend):
             step = move.norm() / reference.direction(g).norm()
             quarter_steps += step == pytest.approx(0.25)
         if index > 0:  # the first step's model is dropped
-            reference.observe(move, step if index > 1 else 1, g, torch.func.grad(loss_at)(x.detach()))
+            drop = loss_at(before) - loss_at(x.detach()) if metric is None else None
+            reference.observe(move, step if index > 1 else 1, g, torch.func.grad(loss_at)(x.detach()), drop)
     assert quarter_steps > 25

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import Regression, assert_same_vector, closure_of, flat, run
+from helpers import Regression, assert_same_vector, closure_of, flat, partly_bounded, run
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import load_digits
@@ -55,12 +55,12 @@ def test_the_factors_match_the_plain_formulas():
     torch.testing.assert_close(torch.stack([metric.move(unit) for unit in torch.eye(25).double()]), expected)
 
 
-@pytest.mark.parametrize("history", [8, 100])
-def test_each_direction_is_the_models_answer_to_the_mean_gradient(history):
+@pytest.mark.parametrize("history, steps", [(8, 40), (100, 40), (400, 130)])
+def test_each_direction_is_the_models_answer_to_the_mean_gradients(history, steps):
     model = Regression(torch.float64, width=30)
     optimizer = LQNSSO(model.parameters(), minibatch=True, metric=True, history_size=history)
-    mean, corrected = 0, 0
-    for step in range(40):
+    fast, slow, typical, corrected, waiting, counts = 0, 0, 0, 0, 0, set()
+    for step in range(steps):
         start = flat(model.parameters())
         gradient = flat(torch.autograd.grad(batch(model, step)(), list(model.parameters())))
         seen = []
@@ -72,22 +72,73 @@ def test_each_direction_is_the_models_answer_to_the_mean_gradient(history):
                 seen += [basis.T @ torch.from_numpy(rule.model.matrix()) @ basis, flat(model.parameters())]
             return batch(model, step)()
 
-        run(optimizer, loss)
-        (inverse, trial), metric = seen, optimizer._descent.rule.metric
+        calls, metric, k = run(optimizer, loss), optimizer._descent.rule.metric, step + 1
+        length = gradient.norm()
+        typical = typical or length
+        counted = min(length, 4 * typical)
+        typical = (0.95 * typical**2 + 0.05 * counted**2) ** 0.5
         gradient = metric.gradient(gradient)
-        mean = gradient if step < 2 else mean + max(0.1, 1 / (step + 1)) * (gradient - mean)
-        lack = max(mean @ inverse @ (0.3 * mean - gradient), 0)
+        tamed = gradient * counted / length
+        fast = tamed if step < 2 else fast + max(0.1, 1 / k) * (tamed - fast)
+        slow = 0.99 * slow + 0.01 * tamed * (k > 50)
+        share = 0.15 * (1 + 2 / (1 + k / 50)) / (1 + 0.4 * (1 - 0.99 ** max(k - 50, 0)))
+        waiting += 1
+        if k > 50 and (waiting + 1) * share <= 0.8:
+            assert (calls, optimizer.report.reason, optimizer.report.converged) == (1, "gathering", False)
+            assert torch.equal(flat(model.parameters()), start)
+            continue
+        (inverse, trial), mean = seen, fast + slow
+        square, own = mean @ inverse @ mean, gradient @ inverse @ gradient
+        lack = max(0.3 * (square * min(square, own)) ** 0.5 - mean @ inverse @ gradient, 0)
         corrected += lack > 0
-        direction = -metric.move(inverse @ (mean + lack / (gradient @ inverse @ gradient) * gradient))
-        assert_same_vector(trial - start, 0.15 * (1 + 2 / (1 + (step + 1) / 50)) * direction)
-    assert 0 < corrected < 30
+        direction = -metric.move(inverse @ (mean + lack / own * gradient))
+        assert_same_vector(trial - start, waiting * share * direction)
+        counts.add(waiting)
+        waiting = 0
+    assert 0 < corrected < 0.75 * steps and counts == ({1, 2, 3, 4} if steps > 50 else {1})
+
+
+def test_a_low_rate_still_moves_at_every_eighth_batch():
+    model = Regression(width=30)
+    optimizer = LQNSSO(model.parameters(), 0.01, minibatch=True)
+    moved = []
+    for step in range(90):
+        run(optimizer, batch(model, step))
+        moved += [step + 1] * optimizer.report.iterations
+    assert moved == [*range(1, 51), *range(58, 91, 8)]
+
+
+def test_a_compression_keeps_both_means():
+    model = Regression(torch.float64, width=30)
+    optimizer = LQNSSO(model.parameters(), minibatch=True, history_size=20)
+    for step in range(70):
+        run(optimizer, batch(model, step))
+    rule = optimizer._descent.rule
+
+    def means():
+        return [rule.basis.combine(rule._padded(mean)) for mean in (rule.momentum, rule.slow_momentum)]
+
+    before = means()
+    rule._compress()
+    assert len(rule.basis) == 10
+    for new, old in zip(means(), before):
+        assert_same_vector(new, old)
+
+
+def test_no_batch_is_gathered_while_a_bound_holds_an_entry():
+    model = Regression()
+    optimizer = partly_bounded(model.parameters(), minibatch=True)
+    for step in range(80):
+        run(optimizer, lambda step=step: batch(model, step)() + 10 * model.net[2].weight[0, 0])
+        assert optimizer.report.iterations == 1
+    assert model.net[2].weight[0, 0].item() == pytest.approx(-0.2)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-20, 1.0, 1e20]), st.sampled_from([0.1, 1.0, 30.0]))
 def test_no_step_raises_its_batchs_loss_and_the_model_only_shortens(seed, size, lr):
     model = Regression(seed=seed)
     optimizer = LQNSSO(model.parameters(), lr, minibatch=True, history_size=20)
-    for step in range(25):
+    for step in range(70):
         before = optimizer.step(closure_of(optimizer, lambda step=step: size * batch(model, step)()))
         assert size * batch(model, step)() <= before * (1 + 1e-6)
         hessian = optimizer._descent.rule.model

@@ -12,9 +12,11 @@ from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
 from torch_sso.line_search import Armijo
 from torch_sso.lqnsso._basis import Basis
-from torch_sso.lqnsso._curvature import InverseHessian, conjugated, damped, end_curvature
+from torch_sso.lqnsso._batch_weights import BatchWeights
+from torch_sso.lqnsso._curvature import InverseHessian, conjugated, damped, end_curvature, overshoot
 
 _MINIBATCH_STEP = 0.25
+_BATCH_DECREASE = 0.1  # of what the slope promises; a step far out on a flat tail falls short of it
 _GROWTH = 10  # the most that a first trial may be, over the longest move so far
 _TIMID = 1.2  # predicted over observed curvature
 _TIMID_STREAK = 4
@@ -66,6 +68,7 @@ class AdaptiveRule(Rule):
         self.calibrated = False
         self.timid_streak = 0
         self.longest_move = 0.0
+        self.weights = BatchWeights()
 
     @np.errstate(all="ignore")
     def begin(self, point: Point, setting: Setting) -> None:
@@ -82,6 +85,8 @@ class AdaptiveRule(Rule):
             self._compress_if_full()
             if len(self.basis):
                 self._take_gradient(point)
+        if setting.arrival is Arrival.NEW_BATCH and _is_guarded(setting):
+            self.weights.add(point.gradient_norm)
 
     @np.errstate(all="ignore")
     def propose(self, point: Point, setting: Setting) -> Direction:
@@ -92,9 +97,8 @@ class AdaptiveRule(Rule):
         step = self._batch_step() if setting.arrival is Arrival.NEW_BATCH else 1.0
         direction = self._direction(point, setting, step)
         if setting.arrival is Arrival.NEW_BATCH:
-            direction.search = Armijo()
-        # metric=False is the way back to the path of version 0.1, which had no such limit.
-        if self.longest_move and direction.length and setting.options["metric"] is not False:
+            direction.search = Armijo(_BATCH_DECREASE) if _is_guarded(setting) else Armijo()
+        if self.longest_move and direction.length and _is_guarded(setting):
             direction.step = min(direction.step, _GROWTH * self.longest_move / direction.length / setting.lr)
         return direction
 
@@ -111,7 +115,8 @@ class AdaptiveRule(Rule):
         if observed > 0.09 * descent and not minibatch:
             self._note_pair(shift, change)
         drop = move.old.loss - move.new.loss
-        if not minibatch and observed > 0 and drop > 300 * setting.objective.epsilon * abs(move.old.loss):
+        drop_is_sound = drop > 300 * setting.objective.epsilon * abs(move.old.loss)
+        if not minibatch and observed > 0 and drop_is_sound:
             change *= end_curvature(drop, descent, observed)
         if not self.calibrated and observed > 1e-3 * descent:
             length = math.hypot(*change)
@@ -119,7 +124,11 @@ class AdaptiveRule(Rule):
         else:
             if not trusted:
                 change = damped(shift, change, expected)
-            self._steer(predicted / float(shift @ change), minibatch)
+            excess = 1.0
+            if minibatch and _is_guarded(setting):
+                change = expected + self.weights.in_model * (change - expected)
+                excess = overshoot(drop, descent, observed) ** self.weights.in_model if drop_is_sound else 1.0
+            self._steer(predicted / float(shift @ change) / excess, minibatch)
         if self.last_pair:
             shift, change = conjugated(shift, change, *self.last_pair)
         self.last_pair = [] if minibatch else [shift, change]
@@ -127,12 +136,18 @@ class AdaptiveRule(Rule):
 
     def state(self) -> dict[str, Any]:
         model = {"scale": self.model.unexplored_scale, "parts": self.model.parts}
-        return {**super().state(), "basis": self.basis.state(), "model": model}
+        return {
+            **super().state(),
+            "basis": self.basis.state(),
+            "model": model,
+            "typical": self.weights.typical,
+        }
 
     def load(self, state: dict[str, Any]) -> None:
         super().load({"longest_move": 0.0, **state})  # format 1 has none
         self.basis.load(state["basis"])
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
+        self.weights = BatchWeights(state.get("typical", 0.0))
 
     def _secant(self, move: Move, setting: Setting) -> Secant:
         """Take in a move and the gradient at its end."""
@@ -167,7 +182,7 @@ class AdaptiveRule(Rule):
         self.last_move, *self.last_pair = map(self._padded, [self.last_move, *self.last_pair])
 
     def _batch_step(self) -> float:
-        return _MINIBATCH_STEP
+        return _MINIBATCH_STEP * self.weights.in_steps
 
     def _pull(self) -> Array:
         """What H turns into the direction."""
@@ -222,3 +237,8 @@ class AdaptiveRule(Rule):
         self.basis.rotate(rotation)
         self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
         self.last_pair = []  # it no longer lies in the span
+
+
+def _is_guarded(setting: Setting) -> bool:
+    """metric=False is the way back to version 0.1, which neither limits its trials nor weighs its batches."""
+    return setting.options["metric"] is not False

@@ -110,6 +110,15 @@ def end_curvature(drop: float, descent: float, curvature: float) -> float:
     return min(max(4 + 6 * (drop - descent) / curvature, 0.3), 3.0)
 
 
+def overshoot(drop: float, descent: float, curvature: float) -> float:
+    """The fall in loss that both slopes promise, over the real one, and at least 1. Arguments as above.
+
+    A quadratic gives 1. A step far out on a flat tail, such as cross-entropy's, gives more, whereas its
+    secant shows the less curvature the further it went.
+    """
+    return max((descent - curvature / 2) / drop, 1.0)
+
+
 def damped(step: Array, change: Array, expected: Array) -> Array:
     """Powell's damping: `change`, moved towards the model's Bs until a fifth of its curvature is left."""
     predicted, observed = step @ expected, step @ change

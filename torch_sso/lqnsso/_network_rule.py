@@ -54,10 +54,11 @@ class NetworkRule(MetricRule):
         super().begin(point, setting)
         if self.noise and self.noise.batches and len(self.basis):
             weight = max(1 - _MOMENTUM, 1 / self.noise.batches) if len(self.momentum) else 1.0
-            self.momentum = (1 - weight) * self._padded(self.momentum) + weight * self.gradient
+            gradient = self.weights.in_steps * self.gradient
+            self.momentum = (1 - weight) * self._padded(self.momentum) + weight * gradient
             if self.noise.batches > _EARLY_BATCHES:
                 slow = self._padded(self.slow_momentum)
-                self.slow_momentum = _SLOW_MOMENTUM * slow + (1 - _SLOW_MOMENTUM) * self.gradient
+                self.slow_momentum = _SLOW_MOMENTUM * slow + (1 - _SLOW_MOMENTUM) * gradient
 
     def gathers(self, point: Point, setting: Setting) -> bool:
         # A move beside held entries has no momentum, so it would lose the gathered batches.
@@ -100,8 +101,10 @@ class NetworkRule(MetricRule):
             return self.gradient
         momentum = self._padded(self.momentum) + self._padded(self.slow_momentum)
         image = self.model.times(self.gradient)
-        lack = _LEAST_SLOPE * momentum @ self.model.times(momentum) - momentum @ image
-        return momentum + np.maximum(lack, 0) / (self.gradient @ image) * self.gradient
+        square, own = momentum @ self.model.times(momentum), self.gradient @ image
+        # A gradient shorter than the means is asked for less, or it would be blown up to far beyond them.
+        lack = _LEAST_SLOPE * np.sqrt(square) * np.sqrt(min(square, own)) - momentum @ image
+        return momentum + np.maximum(lack, 0) / own * self.gradient
 
     def _steer(self, ratio: float, minibatch: bool) -> None:
         if self.noise:  # more gently than without momentum, because all of H follows
@@ -116,6 +119,7 @@ class NetworkRule(MetricRule):
 
     def _rotate(self, rotation: Array) -> None:
         self.momentum, self.slow_momentum = (
-            self._padded(mean) @ rotation if len(mean) else mean for mean in (self.momentum, self.slow_momentum)
+            self._padded(mean) @ rotation if len(mean) else mean
+            for mean in (self.momentum, self.slow_momentum)
         )
         super()._rotate(rotation)
