@@ -174,8 +174,9 @@ class DescentOptimizer(Checkpointed):
         if descent.entry.changes.minibatch and not self._warned_of_minibatches:
             self._warned_of_minibatches = True
             warnings.warn(
-                f"{self._name} takes the changing loss for minibatches, and now makes one cautious iteration "
-                "per step. Pass minibatch=True to confirm that, or minibatch=False to iterate on each loss.",
+                f"{self._name} takes the changing loss for minibatches, and now makes at most one cautious "
+                "iteration per step. Pass minibatch=True to confirm that, or minibatch=False to iterate on "
+                "each loss.",
                 stacklevel=2,
             )
         return result

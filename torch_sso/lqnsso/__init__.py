@@ -48,8 +48,10 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             or a tensor that broadcasts to each parameter.
         metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
             work in their coordinates. None means yes for networks, judged by the parameters' shapes.
-        minibatch: whether each step has another batch, and so makes one cautious iteration. None finds out
-            within a few steps, and warns if so. "on_change" takes every change of the loss for a new batch.
+            False also brings back the rest of version 0.1's iteration.
+        minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
+            several steps may share one. None finds out within a few steps, and warns if so. "on_change" takes
+            every change of the loss for a new batch.
         callback: called with the report so far after each iteration. It ends the step by returning True or
             raising StopIteration.
         process_group: under DDP, the ranks over which to average the loss.
