@@ -118,7 +118,7 @@ def faulty_run(seed: int) -> bool:
             (loss if kind == 1 else grad).view(-1)[0] = value
         return loss
 
-    for _ in range(20):
+    for _ in range(150 if optimizer.defaults.get("minibatch") else 20):  # long enough to gather batches
         try:
             optimizer.step(closure)
         except (Injected, ValueError) as error:
