@@ -185,14 +185,15 @@ def whitens_minibatches(rows, folder):
             LQNSSO(m.parameters(), history_size=20, minibatch=True, process_group=dist.group.WORLD)
             for m in (model, single)
         )
-        train(model, optimizer, range(13))
+        train(model, optimizer, range(55))
         weights, state = copy.deepcopy(
             get_state_dict(model, optimizer, options=StateDictOptions(full_state_dict=True))
         )
         set_state_dict(single, whole, model_state_dict=weights, optim_state_dict=state)
-        ends = train(model, optimizer, range(13, 30)), train(single, whole, range(13, 30), slice(None))
+        ends = train(model, optimizer, range(55, 72)), train(single, whole, range(55, 72), slice(None))
         torch.testing.assert_close(*ends, atol=1e-6, rtol=0)
-        assert optimizer._descent.rule.noise.batches == 30
+        assert optimizer._descent.rule.noise.batches == 72
+        assert optimizer.report.total_iterations < 65  # batches were gathered
 
 
 def keeps_to_tensor_bounds(rows, folder):
