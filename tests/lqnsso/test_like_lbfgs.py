@@ -5,6 +5,7 @@ import copy
 import inspect
 import math
 from decimal import Decimal
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -283,15 +284,15 @@ def precision_flags():
 @pytest.mark.parametrize(
     "owner, name, on, off",
     [
-        (torch.backends.cuda.matmul, "allow_tf32", True, False),
-        (torch.backends.cuda.matmul, "fp32_precision", "tf32", "none"),
-        (torch.backends.mkldnn.matmul, "fp32_precision", "bf16", "none"),
-        (torch.backends, "fp32_precision", "tf32", "none"),
+        ("backends.cuda.matmul", "allow_tf32", True, False),
+        ("backends.cuda.matmul", "fp32_precision", "tf32", "none"),
+        ("backends.mkldnn.matmul", "fp32_precision", "bf16", "none"),
+        ("backends", "fp32_precision", "tf32", "none"),
     ],
     ids=range(4),
 )
 def test_a_step_leaves_the_precision_flags_as_it_found_them(owner, name, on, off):
-    seen = []
+    owner, seen = attrgetter(owner)(torch), []
     for steps in (0, 1):
         torch.set_float32_matmul_precision("highest")
         torch.backends.cuda.matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"
