@@ -63,7 +63,7 @@ def test_minibatches_are_recognised_soon_with_one_warning(hidden, size):
     with pytest.warns(UserWarning, match="minibatch=True") as caught:
         counts = iterations(LQNSSO(model.parameters()), digit_batches(model, size, 60))
     assert len(caught) == 1 and counts[0] > 1 and set(counts[2 if hidden else 10 : 50]) == {1}
-    assert max(counts[50:]) == 1
+    assert set(counts[50:]) == ({0, 1} if hidden else {1})  # only a network gathers batches
 
 
 def test_a_step_that_fitted_only_its_own_batch_is_taken_back():
