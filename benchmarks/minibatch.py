@@ -5,7 +5,6 @@ One seed picks each method's best rate. Every figure is then a median over all t
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 from statistics import geometric_mean
 
 from harness import reporting
@@ -122,10 +121,7 @@ _TABLES: dict[str, Callable[[Study], str]] = {
 
 
 def main() -> None:
-    parser = reporting.arguments(__doc__, data=True)
-    parser.add_argument(
-        "--store", type=Path, help="a file that keeps finished runs; delete it when code changes"
-    )
+    parser = reporting.arguments(__doc__, data=True, store=True)
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=_TABLES)
     args = parser.parse_args()
     caption = f"Medians of {args.seeds} seeds. {reporting.hardware()}.\n\n"

@@ -17,7 +17,9 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 
-def arguments(description: str | None, data: bool = False, seeds: bool = True) -> argparse.ArgumentParser:
+def arguments(
+    description: str | None, data: bool = False, seeds: bool = True, store: bool = False
+) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--no-write", action="store_true", help="print the results and leave the docs alone")
     if data:
@@ -26,6 +28,10 @@ def arguments(description: str | None, data: bool = False, seeds: bool = True) -
         )
     if seeds:
         parser.add_argument("--seeds", type=int, default=3)
+    if store:
+        parser.add_argument(
+            "--store", type=Path, help="a file that keeps finished runs; delete it when code changes"
+        )
     return parser
 
 
@@ -63,6 +69,8 @@ class Workers:
     def __exit__(self, *error: Any) -> None:
         self._pool.terminate()
 
+    def each(self, work: Callable[[Job], Outcome], jobs: Sequence[Job], label: str) -> Iterable[Outcome]:
+        return tqdm(self._pool.imap(work, jobs), label, len(jobs), leave=False)
+
     def map(self, work: Callable[[Job], Outcome], jobs: Sequence[Job], label: str) -> list[Outcome]:
-        results: Iterable[Outcome] = self._pool.imap(work, jobs)
-        return list(tqdm(results, label, len(jobs), leave=False))
+        return list(self.each(work, jobs, label))

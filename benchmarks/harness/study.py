@@ -1,12 +1,12 @@
 """A set of minibatch runs: tuning a rate, medians over seeds, and speed-ups."""
 
-import pickle
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 from harness import reporting
+from harness.store import Store
 from peers.training import Result, Run, train
 from problems.tasks import Score
 
@@ -15,17 +15,13 @@ _LENGTHS = (1, 2, 4, LONGEST)
 
 
 class Study:
-    """Runs what has not been run yet. With a `store`, an interrupted benchmark can be taken up again."""
-
     def __init__(self, workers: reporting.Workers, data: Path, seeds: int, store: Path | None) -> None:
-        self._workers, self._data, self._seeds, self._store = workers, data, seeds, store
-        self.results: dict[Run, Result] = pickle.loads(store.read_bytes()) if store and store.exists() else {}
+        self._data, self._seeds = data, seeds
+        self._store: Store[Run, Result] = Store(workers, partial(train, data=data), store)
+        self.results = self._store.results
 
     def run(self, runs: Iterable[Run]) -> None:
-        new = sorted(set(runs) - self.results.keys(), key=lambda run: (run.task, -run.length, run))
-        self.results.update(zip(new, self._workers.map(partial(train, data=self._data), new, "runs")))
-        if self._store:
-            self._store.write_bytes(pickle.dumps(self.results))
+        self._store.run(sorted(runs, key=lambda run: (run.task, -run.length, run)))
 
     def seeded(self, *runs: Run) -> list[Run]:
         return [run._replace(seed=seed) for run in runs for seed in range(self._seeds)]
@@ -70,5 +66,9 @@ class Study:
 
 def neighbours(run: Run) -> list[Run]:
     """The run, and those at the next rates of the series 1, 3, 10."""
-    up = 3 if f"{run.lr:e}".startswith("1") else 10 / 3
-    return [run, *(run._replace(lr=float(f"{run.lr * factor:.1g}")) for factor in (up / 10, up))]
+    return [run, *(run._replace(lr=rate) for rate in rates_beside(run.lr))]
+
+
+def rates_beside(rate: float) -> tuple[float, float]:
+    up = 3 if f"{rate:e}".startswith("1") else 10 / 3
+    return float(f"{rate * up / 10:.1g}"), float(f"{rate * up:.1g}")

@@ -51,11 +51,16 @@ def _fashion(data: Path) -> Splits:
 
 
 @cache
-def _cifar(data: Path) -> Splits:
+def cifar(data: Path) -> Splits:
     found = find_image_folders(data, "cifar10", "RGB", 32)
     if found is None:
         raise DataError(f"No CIFAR-10 image folders in {data}. See docs/benchmarks.md.")
-    return _standardised(*found)
+    return found
+
+
+@cache
+def _cifar(data: Path) -> Splits:
+    return _standardised(*cifar(data))
 
 
 def _python_text() -> str:

@@ -1,0 +1,111 @@
+"""Pretrained networks, which load by name from Hugging Face."""
+
+import csv
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import timm
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from problems.real.task import Score, Setup, finite, fit
+from problems.tasks import batches, cifar
+from torch_sso_examples.data_files import DataError
+
+_STEPS = 150
+_TOKENS = 24  # a question is cut off here; nine in ten are shorter
+Question = tuple[list[int], int]
+
+
+def _classify(
+    setup: Setup, model: nn.Module, logits_of: Callable[[Any], Tensor], train: Iterable[Any], test: Any
+) -> Score:
+    fit(setup, model, lambda x, y: F.cross_entropy(logits_of(x), y), train, _STEPS)
+    with torch.no_grad():
+        logits, labels = map(torch.cat, zip(*((logits_of(x), y) for x, y in test)))
+    accuracy = 100 * (logits.argmax(1) == labels).float().mean().item()
+    return Score(accuracy, finite(F.cross_entropy(logits, labels)))
+
+
+def resnet18(setup: Setup) -> Score:
+    train, (images, labels) = cifar(setup.data)
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10)
+    mean, spread = (torch.tensor(model.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std"))  # type: ignore[index]
+    test = zip(images[::4].split(250), labels[::4].split(250))
+    return _classify(
+        setup, model, lambda x: model((x / 255 - mean) / spread), batches(train, 32, setup.seed), test
+    )
+
+
+def text_encoder(setup: Setup) -> Score:
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    return _classify_questions(setup, name, _pretrained(name), 16)
+
+
+def lora(setup: Setup) -> Score:
+    from peft import LoraConfig, get_peft_model
+
+    name = "distilbert/distilgpt2"
+    adapters = LoraConfig(
+        r=8,
+        lora_alpha=16,
+        target_modules=["c_attn", "c_fc"],
+        layers_to_transform=[3, 4, 5],
+        fan_in_fan_out=True,
+    )
+    body = _pretrained(name, activation_function="gelu_pytorch_tanh")  # its own function, in one kernel
+    return _classify_questions(setup, name, get_peft_model(body, adapters), 8)
+
+
+def _pretrained(name: str, **options: Any) -> Any:
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    return transformers.AutoModel.from_pretrained(name, **options)
+
+
+def _classify_questions(setup: Setup, name: str, body: Any, batch: int) -> Score:
+    """A linear head on the mean of the tokens. A batch holds questions of like length, to spare padding."""
+    train, test = (_questions(setup.data, name, split) for split in ("train", "test"))
+    width = body.config.hidden_size
+    head = nn.Sequential(nn.LayerNorm(width, elementwise_affine=False), nn.Linear(width, 77))
+
+    def logits_of(tokens: Tensor) -> Tensor:
+        present = tokens >= 0
+        hidden = body(input_ids=tokens.clamp_min(0), attention_mask=present).last_hidden_state
+        return head((hidden * present[..., None]).sum(1) / present.sum(1, keepdim=True))
+
+    generator = torch.Generator().manual_seed(setup.seed)
+    drawn = [train[index] for index in torch.randperm(len(train), generator=generator)[: _STEPS * batch]]
+    padded = list(_by_length(drawn, batch))
+    shuffled = [padded[index] for index in torch.randperm(len(padded), generator=generator)]
+    return _classify(setup, nn.ModuleList([body, head]), logits_of, shuffled, _by_length(test[::4], 64))
+
+
+def _by_length(questions: list[Question], size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    ordered = sorted(questions, key=lambda question: len(question[0]))
+    for start in range(0, len(ordered), size):
+        tokens, labels = zip(*ordered[start : start + size])
+        rows = [torch.tensor(row) for row in tokens]
+        yield nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=-1), torch.tensor(labels)
+
+
+@cache
+def _questions(data: Path, name: str, split: str) -> list[Question]:
+    from transformers import AutoTokenizer
+
+    path = data / "banking77" / f"{split}.csv"
+    if not path.exists():
+        raise DataError(f"There is no {path}. See docs/benchmarks.md.")
+    with path.open(newline="", encoding="utf-8-sig") as stream:
+        rows = list(csv.DictReader(stream))
+    intents = sorted({row.get("category") or "" for row in rows})
+    if len(intents) != 77 or not all(row.get("text") for row in rows):
+        raise DataError(f"{path} must have the columns text and category, with 77 categories.")
+    tokenize = AutoTokenizer.from_pretrained(name)
+    tokens = tokenize([row["text"] for row in rows], truncation=True, max_length=_TOKENS)["input_ids"]
+    return [(ids, intents.index(row["category"])) for ids, row in zip(tokens, rows)]

@@ -1,0 +1,76 @@
+"""What the real tasks share: their interface, their measures and the plain training loop."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from problems.tasks import rate_factor
+
+
+class Measure(NamedTuple):
+    name: str
+    sign: int  # 1 if less is better
+    tolerance: float  # what counts as no worse: in points, or as a share if `is_relative`
+    is_relative: bool
+
+    def excess(self, value: float, baseline: float) -> float:
+        """How much worse `value` is, in units of the tolerance."""
+        return self.sign * (value - baseline) / (self.tolerance * (baseline if self.is_relative else 1))
+
+
+ACCURACY = Measure("accuracy", -1, 1.0, False)
+LOSS = Measure("loss", 1, 0.02, True)
+FRECHET = Measure("Fréchet distance", 1, 0.15, True)
+
+
+class Score(NamedTuple):
+    value: float  # in the task's measure
+    loss: float | None = None  # the test loss, beside an accuracy
+
+
+class Setup(NamedTuple):
+    data: Path
+    seed: int
+    lr: float
+    wrap: Callable[[Optimizer], Any]
+
+    def adam(self, model: nn.Module, **options: Any) -> Optimizer:
+        params = [param for param in model.parameters() if param.requires_grad]
+        return self.wrap(torch.optim.AdamW(params, self.lr, fused=True, **options))
+
+
+@dataclass(frozen=True)
+class Task:
+    run: Callable[[Setup], Score]
+    lr: float  # where the search for the best rate starts
+    measure: Measure
+    has_one_loss: bool = True
+    is_kept_aside: bool = False  # from all tuning of the library
+
+
+def descend(optimizer: Optimizer, loss: Tensor) -> None:
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+
+
+def fit(
+    setup: Setup, model: nn.Module, loss_of: Callable[..., Tensor], batches: Iterable[Any], steps: int
+) -> None:
+    """AdamW with a short warm-up and a cosine decay. The model is left ready for evaluation."""
+    optimizer = setup.adam(model.train())
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor(steps // 15, "cosine", steps))
+    for _, batch in zip(range(steps), batches):
+        descend(optimizer, loss_of(*batch))
+        scheduler.step()
+    model.eval()
+
+
+def finite(value: Tensor | float) -> float:
+    return float(value) if math.isfinite(value) else math.inf
