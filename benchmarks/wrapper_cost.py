@@ -1,9 +1,10 @@
 """The time and memory that ProjectiveGD adds, jumps included."""
 
 import math
+import random
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,13 +14,28 @@ from harness import reporting
 from harness.memory import LiveTensors
 from problems.tasks import TASKS
 from torch_sso import ProjectiveGD
+from torch_sso.report import JumpReport
 from torch_sso_examples.curves import table
 
-_WARM_UP, _STEPS = 250, 250  # the history is full after the first, and the second holds ten jumps
+_WARM_UP, _STEPS = 250, 250  # the history is full after the first, and the second holds ten windows
+_NOISE = 100.0
 
 
-def added_seconds(params: list[Tensor], backward: Callable[[], Any]) -> tuple[float, float, float]:
-    """Per step: the wrapper's own time, that of a foreach Adam update, and that of `backward`."""
+class Cost(NamedTuple):
+    """Seconds per step, and the last window's report."""
+
+    own: float
+    update: float  # of a foreach Adam
+    passes: float
+    report: JumpReport
+
+    def row(self, name: str, beside: str, seconds: float) -> list[str]:
+        work = [f"{self.report.total_jumps}", f"{self.report.balanced:.2f}"]
+        times = [f"{1e3 * self.own:.2f}", f"{beside}, {1e3 * seconds:.1f} ms"]
+        return [name, *work, *times, f"**{self.own / seconds:.2f}**"]
+
+
+def added_seconds(params: list[Tensor], backward: Callable[[], Any]) -> Cost:
     inner = torch.optim.Adam(params, 1e-4, foreach=True)
     optimizer, stamps = ProjectiveGD(inner), []
     inner.register_step_pre_hook(lambda *_: stamps.append(time.perf_counter()))
@@ -30,11 +46,10 @@ def added_seconds(params: list[Tensor], backward: Callable[[], Any]) -> tuple[fl
         stamps.append(time.perf_counter())
         optimizer.step()
         stamps.append(time.perf_counter())
-    assert optimizer.report.total_jumps >= 10
     passes, before, update, after = (
         torch.tensor(stamps, dtype=torch.float64).view(-1, 5)[_WARM_UP:].diff().mean(0).tolist()
     )
-    return before + after, update, passes
+    return Cost(before + after, update, passes, optimizer.report)
 
 
 def task_row(name: str, x: Tensor, y: Tensor) -> list[str]:
@@ -44,42 +59,42 @@ def task_row(name: str, x: Tensor, y: Tensor) -> list[str]:
         model.zero_grad()
         F.cross_entropy(model(x), y).backward()
 
-    own, update, passes = added_seconds(list(model.parameters()), backward)
-    step = update + passes
-    return [name, f"{1e3 * own:.2f}", f"a training step, {1e3 * step:.1f} ms", f"**{own / step:.3f}**"]
+    cost = added_seconds(list(model.parameters()), backward)
+    return cost.row(name, "a training step", cost.update + cost.passes)
 
 
-def bowl(size: int, tensors: int, matrices: bool) -> tuple[list[Tensor], Callable[[], None]]:
-    shape = [round(math.sqrt(size / tensors))] * 2 if matrices else [size // tensors]
-    params = [torch.randn(shape, requires_grad=True) for _ in range(tensors)]
+def bowl(size: int, tensors: int, matrices: bool, noise: float) -> tuple[list[Tensor], Callable[[], None]]:
+    """Without noise the path is straight, and is left to the jump. With it, every matrix is balanced too."""
+    shape = [math.ceil(math.sqrt(size / tensors))] * 2 if matrices else [size // tensors]
+    params, length = [torch.randn(shape, requires_grad=True) for _ in range(tensors)], math.prod(shape)
+    pool, draw = torch.randn(2 * length), random.Random(0)
     for param in params:
         param.grad = torch.zeros_like(param)
-    grads, values = [param.grad for param in params], [param.detach() for param in params]
-    return params, lambda: torch._foreach_copy_(grads, values)  # type: ignore[arg-type]
+
+    def backward() -> None:
+        for param in params:
+            drawn = pool[draw.randrange(length) :][:length].view(shape)
+            torch.add(param.detach(), drawn, alpha=noise, out=param.grad)
+
+    return params, backward
 
 
-def large_row(power: int, tensors: int, matrices: bool) -> list[str]:
-    own, update, _ = added_seconds(*bowl(10**power, tensors, matrices))
-    name = f"1e{power} parameters in {tensors} {'matrices' if matrices else 'vectors'}"
-    return [
-        name,
-        f"{1e3 * own:.2f}",
-        f"a foreach Adam update, {1e3 * update:.1f} ms",
-        f"**{own / update:.3f}**",
-    ]
+def large_row(power: int, tensors: int, matrices: bool, noise: float) -> list[str]:
+    cost = added_seconds(*bowl(10**power, tensors, matrices, noise))
+    name = f"1e{power} in {tensors} {'matrices' if matrices else 'vectors'}, {'noisy' if noise else 'exact'}"
+    return cost.row(name, "a foreach Adam update", cost.update)
 
 
-def memory() -> str:
-    params, backward = bowl(10**6, 10, matrices=True)
-    optimizer = ProjectiveGD(torch.optim.SGD(params, 1e-4))
+def memory_row(power: int) -> list[str]:
+    params, backward = bowl(10**power, 10, True, _NOISE)
+    optimizer, copy = ProjectiveGD(torch.optim.SGD(params, 1e-4)), sum(param.nbytes for param in params)
     with LiveTensors() as live:
-        # The counter sees views of the parameters and their gradients, which are not the wrapper's.
-        others = 2 * sum(param.nbytes for param in params)
-        for _ in range(_WARM_UP + _STEPS):
+        for _ in range(_WARM_UP):
             backward()
             optimizer.step()
-    held, peak = (live.current - others) / 4e6, (live.peak - others) / 4e6
-    return f"With `subspace_dim=8` it holds {held:.1f} vectors, and {peak:.1f} at most."
+    assert optimizer.report.jumped and optimizer.report.balanced
+    others = 2 * copy  # the counter sees views of the parameters and their gradients
+    return [f"1e{power}", *(f"{(size - others) / copy:.2f}" for size in (live.current, live.peak))]
 
 
 def main() -> None:
@@ -88,11 +103,13 @@ def main() -> None:
     lines = [
         task_row("CNN", torch.randn(128, 3, 16, 16), torch.randint(10, (128,))),
         task_row("Text", torch.randint(96, (16, 32)), torch.randint(96, (512,))),
-        *(large_row(*case) for case in ((6, 10, True), (7, 10, True), (7, 200, False))),
+        *(large_row(power, 10, True, noise) for power in (6, 7) for noise in (_NOISE, 0)),
+        large_row(7, 200, False, _NOISE),
     ]
-    rows = table(["Model", "added ms per step", "beside", "ratio"], lines)
+    rows = table(["Model", "Jumps", "Balanced", "Added ms per step", "Beside", "Ratio"], lines)
+    memory = table(["Parameters", "Copies held", "At the peak"], [memory_row(power) for power in (5, 6, 7)])
     caption = f"Means over {_STEPS} steps with a full history. {reporting.hardware()}."
-    reporting.publish(args, "benchmarks-minibatch.md", "wrapper-cost", f"{caption}\n\n{rows}\n\n{memory()}")
+    reporting.publish(args, "benchmarks-minibatch.md", "wrapper-cost", f"{caption}\n\n{rows}\n\n{memory}")
 
 
 if __name__ == "__main__":

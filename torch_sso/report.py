@@ -74,6 +74,7 @@ class JumpOutcome(str, Enum):
 
     JUMPED = "jumped"
     WARMING_UP = "warming_up"
+    RESTING = "resting"
     NO_DESCENT = "no_descent"
     NOT_CONVEX = "not_convex"
     DEGENERATE = "degenerate"
@@ -86,6 +87,8 @@ class JumpReport:
     """The last window of ProjectiveGD, which ended at `step`. `length` is 0 unless it jumped.
 
     `balanced` is the mean weight that balancing had in the window: 0 if it did nothing, and 1 at most.
+    `earned` is the mean weight that later gradients allow it, of which a straight path uses less.
+    `persistence` is the least cosine between the window's move and the directions since the last turn.
     """
 
     reason: JumpOutcome = JumpOutcome.WARMING_UP
@@ -95,6 +98,8 @@ class JumpReport:
     directions: int = 0
     total_jumps: int = 0
     balanced: float = 0.0
+    earned: float = 0.0
+    persistence: float = 0.0
 
     @property
     def jumped(self) -> bool:

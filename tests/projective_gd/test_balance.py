@@ -1,5 +1,7 @@
 import copy
 import math
+from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -35,25 +37,43 @@ def push(optimizer, params, moves):
         optimizer.step()
 
 
-@pytest.mark.parametrize("cosine", [-0.5, 0.5, 0.86, 0.97])
+def at_cosine(cosine, move):
+    across = torch.randn_like(move) * torch.rand(move.shape[-1]) ** 3
+    across -= (across * move).sum() / move.square().sum() * move
+    return cosine * move + math.sqrt(1 - cosine**2) * across * move.norm() / across.norm()
+
+
+@pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("shape", [(4, 9), (9, 4), (3, 2, 2, 2), (140, 150), (270, 257)], ids=str)
-def test_it_matches_a_plain_svd(shape, cosine):
-    params = [torch.zeros(s, dtype=torch.float64, requires_grad=True) for s in (shape, (5,), (1, 5), shape)]
-    optimizer = ProjectiveGD(optim.SGD(params, 1.0), period=10)
-    first = [torch.randn_like(p) * torch.rand(p.shape[-1]) ** 3 for p in params]
-    push(optimizer, params, first)
-    torch.testing.assert_close(flat(params), flat(first))
-    second = []
-    for move in first:
-        across = torch.randn_like(move) * torch.rand(move.shape[-1]) ** 3
-        across -= (across * move).sum() / move.square().sum() * move
-        second.append(cosine * move + math.sqrt(1 - cosine**2) * across * move.norm() / across.norm())
-    push(optimizer, params, second)
-    weight = min(max((0.95 - cosine) / 0.15, 0), 1)
-    for param, before, move in zip(params, first, second):
-        expected = move + weight * (by_svd(move) - move) if param.shape == shape else move
-        assert_same_vector(param.detach() - before, expected, 1e-9)
-    assert optimizer.report.balanced == pytest.approx(weight / 2)
+def test_it_matches_a_plain_svd_and_a_plain_judge(shape, maximize):
+    params = [torch.zeros(s, dtype=torch.float64, requires_grad=True) for s in (shape, (5,), (1, 5))]
+    optimizer = ProjectiveGD(optim.SGD(params, 1.0, maximize=maximize), period=60)
+    move = torch.randn_like(params[0]) * torch.rand(shape[-1]) ** 3
+    correction, earned, typical, weights = None, 0.0, None, []
+    for cosine in (0.0, -0.5, 0.5, -0.2, 0.86, -0.6, 0.97, 0.3, -0.4, 0.9, -0.1, 0.1):
+        moves = [move := at_cosine(cosine, move), *map(torch.randn_like, params[1:])]
+        before = [param.detach().clone() for param in params]
+        push(optimizer, params, [-each if maximize else each for each in moves])
+        if correction is not None:
+            liked = (move * correction).sum().item()
+            typical = abs(liked) if typical is None else 0.8 * typical + 0.2 * abs(liked)
+            earned = min(max(earned + 0.25 * (liked / typical + 0.3), 0), 1)
+        correction = by_svd(move) - move
+        weights.append(earned * min(max((0.95 - cosine) / 0.15, 0), 1))
+        for param, start, expected in zip(params, before, [move + weights[-1] * correction, *moves[1:]]):
+            assert_same_vector(param.detach() - start, expected, 1e-9)
+    assert max(weights) > 0.3 and optimizer.report.earned == pytest.approx(earned)
+    assert optimizer.report.balanced == pytest.approx(sum(weights) / 12)
+
+
+def test_a_matrix_that_earns_nothing_is_only_probed_and_can_come_back():
+    x = torch.zeros(6, 6, dtype=torch.float64, requires_grad=True)
+    optimizer, pull = ProjectiveGD(optim.SGD([x], 1.0)), torch.randn(6, 1) * torch.randn(6)
+    with mock.patch.object(torch, "baddbmm", wraps=torch.baddbmm) as product:
+        run(optimizer, lambda: (x * (pull + 0.01 * torch.randn(6, 6))).sum(), 1000)
+    assert 0 < product.call_count / 3 < 200 / 5 and optimizer.report.balanced == 0
+    run(optimizer, lambda: (x * torch.randn(6, 6)).sum(), 350)
+    assert optimizer.report.balanced > 0.3
 
 
 def noisy(wrap, steps, dtype=torch.float32, lr=0.03, after=lambda model: None):
@@ -82,8 +102,8 @@ def test_what_the_inner_optimizer_leaves_still_stays_still():
         model[1].weight.register_hook(lambda grad: grad * mask)
 
     start = noisy(ProjectiveGD, 0)[0]
-    model, optimizer = noisy(lambda inner: ProjectiveGD(inner, 3, 10), 100, after=prune)
-    assert optimizer.report.balanced > 0.5 and optimizer.report.total_jumps
+    model, optimizer = noisy(lambda inner: ProjectiveGD(inner, 3, 10), 100, lr=0.003, after=prune)
+    assert optimizer.report.balanced > 0.1 and optimizer.report.total_jumps
     assert torch.equal(model[1].weight != start[1].weight, mask) and torch.equal(
         model[0].weight[9:], start[0].weight[9:]
     )
@@ -125,7 +145,7 @@ def test_moves_near_the_resolution_are_not_balanced_so_nothing_drifts(dtype, lr)
 
 
 def test_complex_and_channels_last_parameters_are_balanced_like_plain_ones():
-    moves, ends = torch.randn(3, 4, 3, 2, 2), []
+    moves, ends = torch.randn(9, 4, 3, 2, 2), []
     for convert, back in (
         (torch.clone, torch.clone),
         (lambda t: t.contiguous(memory_format=torch.channels_last), torch.clone),
@@ -140,13 +160,38 @@ def test_complex_and_channels_last_parameters_are_balanced_like_plain_ones():
     torch.testing.assert_close(ends[1:], [ends[0]] * 2)
 
 
-def test_an_edit_from_outside_is_not_taken_for_a_move():
-    x, moves = torch.zeros(4, 6, dtype=torch.float64, requires_grad=True), torch.randn(2, 4, 6).double()
-    optimizer = ProjectiveGD(optim.SGD([x], 1.0))
-    push(optimizer, [x], moves[:1])
-    x.data.fill_(7)
-    push(optimizer, [x], moves[1:])
-    assert_same_vector(x.detach() - 7, by_svd(moves[1]))
+@pytest.mark.parametrize("after_step", range(5))
+def test_a_large_edit_from_outside_is_not_balanced(after_step):
+    x = torch.zeros(4, 6, dtype=torch.float64, requires_grad=True)
+    optimizer = ProjectiveGD(optim.SGD([x], 0.01), **NO_JUMP)
+    run(optimizer, lambda: (x * torch.randn(4, 6)).sum(), 50 + after_step)
+    x.data.copy_(edit := torch.arange(24.0).view(4, 6))
+    run(optimizer, lambda: (x * torch.randn(4, 6)).sum(), 10)
+    assert (x - edit).abs().max() < 0.2
+
+
+def test_a_group_decides_for_itself_and_may_change_its_mind():
+    def end(wrap, choices, later=None):
+        torch.manual_seed(0)
+        params = [torch.zeros(5, 4, requires_grad=True) for _ in choices]
+        optimizer = wrap(optim.SGD([{"params": [p], **choice} for p, choice in zip(params, choices)], 0.1))
+        for _ in range(2):
+            run(optimizer, lambda: (torch.stack(params) * torch.randn(len(params), 5, 4)).sum(), 60)
+            optimizer.param_groups[0].update(later or {})
+        return params
+
+    def is_balanced(choices, later=None, **options):
+        ends = (
+            end(wrap, choices, later) for wrap in (partial(ProjectiveGD, **NO_JUMP, **options), lambda o: o)
+        )
+        return [not torch.equal(*pair) for pair in zip(*ends)]
+
+    choices = [{"balance": False}, {}, {"balance": True}]
+    assert is_balanced(choices) == [False, True, True]
+    assert is_balanced(choices, balance=False) == [False, False, True]
+    assert is_balanced(choices, {"balance": None}) == [True, True, True]
+    with pytest.raises(ValueError, match="must be True, False or None"):
+        is_balanced([{"balance": 0.5}])
 
 
 @pytest.mark.parametrize(

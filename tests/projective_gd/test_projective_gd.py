@@ -70,7 +70,9 @@ def test_adaptive_jump_goes_to_the_forward_minimum_of_a_quadratic():
             continue
         rows = torch.stack(means).diff(dim=0)
         exact = rows[-3:] @ problem.matrix @ rows[-3:].T
-        np.testing.assert_allclose(optimizer._run.history.jumper.curvature, exact.numpy(), atol=1e-12)
+        np.testing.assert_allclose(
+            optimizer._run.histories.all[0].jumper.curvature, exact.numpy(), atol=1e-12
+        )
         older = rows[:-1][-3:]
         curvature = older @ problem.matrix @ older.T
         curvature += 0.01 * torch.linalg.eigvalsh(curvature)[-1] * torch.eye(len(older))
@@ -78,15 +80,6 @@ def test_adaptive_jump_goes_to_the_forward_minimum_of_a_quadratic():
         weights = scipy.optimize.lsq_linear(root.T, -torch.linalg.solve(root, slope), (0, np.inf), "bvls").x
         torch.testing.assert_close(jump, torch.from_numpy(weights) @ older)
         assert optimizer.report.length == pytest.approx(jump.norm().item(), abs=1e-12)
-
-
-def test_early_jumps_wait_for_a_straight_path_or_a_full_history():
-    x, reasons = torch.zeros(50, dtype=torch.float64, requires_grad=True), []
-    optimizer = ProjectiveGD(torch.optim.SGD([x], 0.1), subspace_dim=6, period=1)
-    for _ in range(12):
-        run(optimizer, lambda: x @ (0.3 + torch.randn_like(x)))
-        reasons.append(optimizer.report.reason)
-    assert "jumped" not in reasons[:7] and "jumped" in reasons[7:]
 
 
 def test_a_jump_is_no_longer_than_the_longest_direction():
@@ -261,9 +254,9 @@ def test_history_options_and_memory():
         optimizer = ProjectiveGD(optim.SGD(model.parameters(), 1e-3), 4, 3, **options)
         run(optimizer, model, 30)
         ends.append(flat(model.parameters()))
-    jumper = optimizer._run.history.jumper
-    assert len(jumper.directions) + len(jumper.buffers) == 4 + 4
-    assert {vector.dtype for vector in jumper.directions} == {torch.bfloat16}
+    jumper = optimizer._run.histories.all[0].jumper
+    assert len(jumper.vectors()) == 4 + 4
+    assert {tensor.dtype for vector in jumper.directions for tensor in vector} == {torch.bfloat16}
     torch.testing.assert_close(*ends, atol=1e-2, rtol=0)
 
 

@@ -1,10 +1,10 @@
 """A stand-in for an accelerator: its tensors hold CPU data, refuse float64 and mixing, and count reads."""
 
-import multiprocessing
 from types import SimpleNamespace
 
 import pytest
 import torch
+from ranks import context
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -37,7 +37,7 @@ class Remote(torch.Tensor):
 
 
 class Device(TorchDispatchMode):
-    reads = largest = 0
+    reads = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -46,9 +46,15 @@ class Device(TorchDispatchMode):
         lands_there = target.type != "cpu" if target else bool(remote)
         if not remote and not lands_there:
             return func(*args, **kwargs)
-        assert func in COPIES or not remote or all(isinstance(t, Remote) or not t.dim() for t in tensors), (
-            func
-        )
+        if "_foreach_" in func.__name__ and len({isinstance(t, Remote) for t in args[0]}) > 1:
+            for each in zip(
+                *(a if isinstance(a, list) else [a] * len(args[0]) for a in args)
+            ):  # as torch does
+                alone = [[a] if isinstance(given, list) else a for a, given in zip(each, args)]
+                self.__torch_dispatch__(func, types, alone, kwargs)
+            return None
+        is_mixed = remote and not all(isinstance(t, Remote) or not t.dim() for t in tensors)
+        assert func in COPIES or not is_mixed, func
         if target:
             kwargs["device"] = torch.device("cpu")
         args_held, kwargs_held = tree_map_only(Remote, lambda t: t.held, (args, kwargs))
@@ -56,8 +62,6 @@ class Device(TorchDispatchMode):
         Device.reads += not lands_there or isinstance(result, bool | int | float)
         if func._schema.is_mutable:
             return kwargs.get("out", args[0]) if result is not None else None
-        if lands_there and not func.is_view and isinstance(result, torch.Tensor):
-            Device.largest = max(Device.largest, result.numel())
         return tree_map_only(torch.Tensor, Remote, result) if lands_there else result
 
 
@@ -125,9 +129,37 @@ def only_a_windows_end_synchronises():
 
 def an_offloaded_history_is_saved_where_it_is():
     optimizer, _ = wrapped(period=3, history_device="cpu")
-    Device.largest = 0
-    optimizer.load_state_dict(optimizer.state_dict())
-    assert Device.largest < 4 * 900  # the three samples, where the history has over ten vectors
+    optimizer.load_state_dict(checkpoint := optimizer.state_dict())
+    for saved in (checkpoint, optimizer.state_dict()):
+        there = {name for name, value in saved["state"][0].items() if isinstance(value, Remote)}
+        hot = ("mean", "gradient_sum", "anchor", "last_move", "correction")
+        assert there == {f"projective_{name}" for name in hot}
+
+
+def one_wrapper_spans_several_devices():
+    class Plain(torch.optim.SGD):
+        @torch.no_grad()
+        def step(self):
+            for param in self.param_groups[0]["params"]:
+                param.sub_(0.02 * param.grad)
+
+    def end(places, resumes):
+        torch.manual_seed(0)
+        params = [place(torch.randn(6, 5)).requires_grad_() for place in places]
+        optimizer = ProjectiveGD(Plain(params, weight_decay=1e-3), 3, 5)
+        for step in range(60):
+            for param, place in zip(params, places):
+                param.grad = param.detach() + place(2 * torch.randn(6, 5))
+            optimizer.step()
+            if resumes and step == 32:
+                optimizer.load_state_dict(optimizer.state_dict())
+        assert optimizer.report.total_jumps and optimizer.report.balanced
+        with optimizer.averaged():
+            return [param.detach().cpu().clone() for param in params]
+
+    expected = end([torch.clone] * 2, False)
+    for places in ([there, torch.clone], [torch.clone, there]):
+        torch.testing.assert_close(end(places, True), expected)
 
 
 def on_the_device(scenario):
@@ -149,12 +181,13 @@ def on_the_device(scenario):
         bounds_need_no_float64,
         confidence_regions_need_no_float64,
         only_a_windows_end_synchronises,
+        one_wrapper_spans_several_devices,
         an_offloaded_history_is_saved_where_it_is,
     ],
 )
 def test_on_a_simulated_accelerator(scenario):
     # Registering a device cannot be undone, so it is done in a process of its own.
-    process = multiprocessing.get_context("spawn").Process(target=on_the_device, args=(scenario,))
+    process = context().Process(target=on_the_device, args=(scenario,))
     process.start()
     process.join(120)
     process.kill()

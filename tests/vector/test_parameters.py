@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from torch_sso import LQNSSO, ProjectiveGD
+from torch_sso import LQNSSO
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16, torch.complex64, torch.complex128]
 
@@ -215,9 +215,8 @@ def test_a_bad_closure_is_explained_and_loses_nothing(message):
     assert torch.equal(problem.x, twin.x)
 
 
-@pytest.mark.parametrize("make", [LQNSSO, lambda params: ProjectiveGD(torch.optim.SGD(params))])
-def test_several_devices_are_refused_by_name(make):
+def test_several_devices_are_refused_by_name():
     params = [torch.zeros(2, device=device, requires_grad=True) for device in ("cpu", "meta")]
-    optimizer = make(params)
+    optimizer = LQNSSO(params)
     with pytest.raises(ValueError, match="several devices .cpu, meta"):
         optimizer.step(closure_of(optimizer, params[0].sum))

@@ -1,28 +1,39 @@
 """The checkpoint layout, which docs/checkpoints.md describes.
 
-`torch.distributed.checkpoint` keeps only `state` and `param_groups`, wants state for every trainable
-parameter, and loads into a template with the same keys and tensor shapes. So the header lives in the
-first group and the vectors are cut up by parameter. What varies in shape is made opaque to it: the
-header's body is one JSON string, which also keeps float64 matrices safe from casts, and plain vectors
-are wrapped in a tuple. Shards must stay visible, so they are padded to a fixed number of rows.
+Tools for large models expect what Adam saves: `state` with named tensors for each parameter, and
+`param_groups`. So vectors are cut up by parameter, and all else is one JSON string in the first group, which
+also keeps float64 matrices safe from casts.
 
-A template must also fit what older releases saved, so no key or shape can ever be added. Newer options
-go into the body, and rows beyond the fixed number into the imaginary parts of those there are.
+`torch.distributed.checkpoint` loads into a template from `state_dict()`, and passes over what only one side
+has. So every slot is always there, in zeros if it is unused, and each parameter's entry carries a stamp that
+ties it to its header.
 """
 
 import json
+import warnings
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from torch_sso._checkpoint.snapshot import Build, M, Method, Snapshot
-from torch_sso._vector.flat import Groups, all_params, local
-from torch_sso._vector.ranks import is_sharded
+from torch_sso._checkpoint.snapshot import as_json
+from torch_sso._vector.flat import Groups, all_params
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+DESCENT, WRAPPER = "torch_sso", "torch_sso_wrapper"  # the keys of the two kinds of header
+PREFIXES = {DESCENT: "sso_", WRAPPER: "projective_"}  # and what the names of their entries begin with
 StateDict = dict[str, Any]
+Entry = dict[str, Any]  # what is saved for one parameter, by name
+
+
+class Lost(Exception):
+    """The checkpoint is sound, but its history cannot be restored here. The message says why."""
+
+    def warn(self, name: str) -> None:
+        warnings.warn(f"{name} drops this checkpoint's history and starts a new one: {self}.", stacklevel=2)
 
 
 def refuse(cause: str) -> NoReturn:
@@ -57,6 +68,11 @@ def packed(groups: Groups) -> Groups:
     return [{**group, "params": [next(positions) for _ in group["params"]]} for group in groups]
 
 
+def positions_of(params: list[Tensor], groups: Groups) -> list[int]:
+    positions = {id(param): position for position, param in enumerate(all_params(groups))}
+    return [positions[id(param)] for param in params]
+
+
 def saved_ids(checkpoint: StateDict, groups: Groups) -> list[Any]:
     """The checkpoint's key for each parameter, once it is clear that the groups correspond."""
     if not isinstance(checkpoint, dict) or not {"state", "param_groups"} <= checkpoint.keys():
@@ -67,9 +83,28 @@ def saved_ids(checkpoint: StateDict, groups: Groups) -> list[Any]:
     return [key for group in checkpoint["param_groups"] for key in group["params"]]
 
 
+def fsdp1_rank(groups: Groups) -> list[int] | None:
+    """This rank and their number, if the parameters are FSDP1's shards, which pass for plain tensors."""
+    is_fsdp1 = any(getattr(param, "_fsdp_flattened", False) for param in all_params(groups))
+    return [dist.get_rank(), dist.get_world_size()] if is_fsdp1 else None
+
+
+def _is_another_ranks(body: dict[str, Any], groups: Groups) -> bool:
+    if (ours := fsdp1_rank(groups)) is None:
+        return bool(body["fsdp1"])
+    differs = body["fsdp1"] != ours or body["shapes"] != _shapes(groups)
+    # Replicas would drift apart if one kept its history and another did not.
+    dist.all_reduce(count := torch.tensor(float(differs), device=all_params(groups)[0].device))
+    return bool(count)
+
+
+def _shapes(groups: Groups) -> list[list[int] | None]:
+    return [None if is_lazy(param) else list(param.shape) for param in all_params(groups)]
+
+
 @dataclass(frozen=True)
 class Layout:
-    """Adds one optimizer's entries, all under `key`, to a state_dict, and takes them out again.
+    """Adds one optimizer's header, under `key`, and its entries, and takes them out again.
 
     A checkpoint loads only into an optimizer with the same `identity`.
     """
@@ -77,28 +112,34 @@ class Layout:
     key: str
     identity: dict[str, Any]
 
+    @property
+    def prefix(self) -> str:
+        return PREFIXES[self.key]
+
     def write(
-        self, checkpoint: StateDict, groups: Groups, extras: dict[str, Any], method: Method | None
+        self,
+        checkpoint: StateDict,
+        groups: Groups,
+        body: dict[str, Any],
+        entries: dict[int, Entry],
+        stamp: int,
     ) -> StateDict:
-        """Return `checkpoint` with the header and the method's state."""
-        params, ids = all_params(groups), saved_ids(checkpoint, groups)
-        entries = dict(checkpoint["state"])
-        body = {"shapes": [list(param.shape) for param in params], **extras, "method": None}
-        if method is not None:
-            view, snapshot = method.view, Snapshot.encode(method)
-            positions = {id(param): position for position, param in enumerate(params)}
-            members = [positions[id(param)] for param in view.params]
-            body.update(method=snapshot.tree, members=members, rows=len(snapshot.rows))
-            for index, position in enumerate(members):
-                columns = snapshot.rows[:, view.offsets[index] : view.offsets[index + 1]]
-                piece = _export(columns, params[position], method)
-                entries[ids[position]] = {**entries.get(ids[position], {}), self.key: piece}
+        """Return `checkpoint` with the header, and the entries of the parameters at these positions."""
+        ids, state = saved_ids(checkpoint, groups), dict(checkpoint["state"])
+        for position, entry in entries.items():
+            named = {self.prefix + name: value for name, value in {**entry, "stamp": stamp}.items()}
+            state[ids[position]] = {**state.get(ids[position], {}), **named}
+        body = {"shapes": _shapes(groups), "fsdp1": fsdp1_rank(groups), "stamp": stamp, **body}
+        header = {
+            "format_version": FORMAT_VERSION,
+            **self.identity,
+            "body": json.dumps(body, default=as_json),
+        }
         first, *others = checkpoint["param_groups"]
-        header = {"format_version": FORMAT_VERSION, **self.identity, "body": json.dumps(body)}
-        return {**checkpoint, "state": entries, "param_groups": [{**first, self.key: header}, *others]}
+        return {**checkpoint, "state": state, "param_groups": [{**first, self.key: header}, *others]}
 
     def read_body(self, checkpoint: StateDict, groups: Groups) -> dict[str, Any] | None:
-        """The header's body if it suits these groups, or None if there is no header."""
+        """The header's body with its `version`, if it suits these groups, or None if there is no header."""
         saved_ids(checkpoint, groups)
         header = find_header(checkpoint, self.key)
         if header is None:
@@ -111,77 +152,51 @@ class Layout:
         for name, value in self.identity.items():
             if header.get(name) != value:
                 refuse(f"its {name} is {header.get(name)!r}, not {value!r}")
-        body = json.loads(header["body"])
-        for position, (shape, param) in enumerate(zip(body["shapes"], all_params(groups))):
-            if tuple(shape) != param.shape:
+        body = {"fsdp1": None, **json.loads(header["body"]), "version": header["format_version"]}
+        if body["fsdp1"] or fsdp1_rank(groups):
+            return body  # FSDP1 reshapes parameters, and only `entries` depends on their shapes
+        for position, (theirs, ours) in enumerate(zip(body["shapes"], _shapes(groups))):
+            if theirs != ours and theirs is not None and ours is not None:
                 refuse(
-                    f"it is for another model, whose parameter {position} has shape {tuple(shape)} "
-                    f"rather than {tuple(param.shape)}"
+                    f"it is for another model, whose parameter {position} has shape {tuple(theirs)} "
+                    f"rather than {tuple(ours)}"
                 )
         return body
 
-    def read_method(
-        self, checkpoint: StateDict, groups: Groups, body: dict[str, Any], build: Build[M]
-    ) -> M | None:
-        """Return `build(parameters)` with the saved state loaded into it, or None if there is none."""
-        if body["method"] is None:
-            return None
-        params, ids = all_params(groups), saved_ids(checkpoint, groups)
-        try:
-            method = build([params[position] for position in body["members"]])
-            pieces = [
-                _import(checkpoint["state"][ids[position]][self.key], params[position], body["rows"])
-                for position in body["members"]
-            ]
-            rows = torch.cat(pieces, 1)
-            if rows.shape != (body["rows"], method.view.length):
-                refuse("its vectors have another length, so it is for another model or another sharding")
-            method.load(Snapshot(body["method"], rows).decode())
-        except (KeyError, IndexError, TypeError) as error:
-            refuse(f"it is incomplete or damaged ({error!r})")
-        return method
+    def entries(
+        self, checkpoint: StateDict, groups: Groups, body: dict[str, Any], members: list[int]
+    ) -> list[Entry | None]:
+        """Of the parameters at these positions. Tools leave out that of a frozen one, which gives None."""
+        params, shapes, ids = all_params(groups), _shapes(groups), saved_ids(checkpoint, groups)
+        if _is_another_ranks(body, groups):
+            raise Lost(
+                "under FSDP1 each rank has a history of its own, and this is not known to be each rank's"
+            )
+        found: list[Entry | None] = []
+        for position in members:
+            saved = checkpoint["state"].get(ids[position], {})
+            entry = {name.removeprefix(self.prefix): saved[name] for name in saved if self._is_ours(name)}
+            if shapes[position] is None:
+                raise Lost(f"parameter {position} is lazy. Load the model's weights before the optimizer")
+            if not entry and params[position].requires_grad:
+                refuse(f"it is incomplete or damaged: it has no history for parameter {position}")
+            if entry and entry.get("stamp") != body.get("stamp"):
+                raise Lost(
+                    f"the entry of parameter {position} was not saved with it, as after a partial load"
+                )
+            found.append(entry or None)
+        return found
 
     def strip(self, checkpoint: StateDict) -> StateDict:
-        """Return `checkpoint` without this optimizer's entries."""
+        """Return `checkpoint` without this optimizer's header and entries."""
+        state = {}
+        for key, entry in checkpoint["state"].items():
+            if not isinstance(entry, dict) or not any(map(self._is_ours, entry)):
+                state[key] = entry
+            elif others := {name: value for name, value in entry.items() if not self._is_ours(name)}:
+                state[key] = others
+        groups = [{k: v for k, v in group.items() if k != self.key} for group in checkpoint["param_groups"]]
+        return {**checkpoint, "state": state, "param_groups": groups}
 
-        def without(entry: Any) -> Any:
-            has_ours = isinstance(entry, dict) and self.key in entry
-            return {name: value for name, value in entry.items() if name != self.key} if has_ours else entry
-
-        state = {
-            key: without(entry)
-            for key, entry in checkpoint["state"].items()
-            if not (isinstance(entry, dict) and entry.keys() == {self.key})
-        }
-        return {**checkpoint, "state": state, "param_groups": list(map(without, checkpoint["param_groups"]))}
-
-
-def _export(columns: Tensor, param: Any, method: Method) -> Any:
-    piece = columns.reshape(len(columns), *local(param).shape)
-    if not is_sharded(param):
-        return (piece,)
-    from torch.distributed.tensor import DTensor, Shard
-
-    if any(not (p.is_replicate() or type(p) is Shard) for p in param.placements):
-        raise NotImplementedError(
-            f"Checkpoints support Shard and Replicate placements, not {param.placements}."
-        )
-    capacity = method.capacity
-    padded = piece.new_zeros(capacity * (1 + method.exceeds_capacity), *piece.shape[1:])
-    padded[: len(piece)] = piece
-    if method.exceeds_capacity:
-        padded = torch.complex(padded[:capacity], padded[capacity:])
-    whole = torch.empty(capacity, *param.shape, *[2] * param.is_complex(), device="meta")
-    placements = [p if p.is_replicate() else Shard(p.dim + 1) for p in param.placements]
-    return DTensor.from_local(padded, param.device_mesh, placements, shape=whole.shape, stride=whole.stride())
-
-
-def _import(entry: Any, param: Any, rows: int) -> Tensor:
-    piece = entry[0] if isinstance(entry, tuple | list) else entry
-    if is_sharded(param) and not is_sharded(piece):
-        from torch.distributed.tensor import Shard, distribute_tensor
-
-        placements = [p if p.is_replicate() else Shard(p.dim + 1) for p in param.placements]
-        piece = distribute_tensor(piece, param.device_mesh, placements)
-    piece = (local(piece).movedim(-1, 0).flatten(0, 1) if piece.is_complex() else local(piece))[:rows]
-    return piece.reshape(rows, piece.shape[1:].numel())
+    def _is_ours(self, name: Any) -> bool:
+        return name == self.key or (isinstance(name, str) and name.startswith(self.prefix))

@@ -8,6 +8,11 @@ from torch_sso._checkpoint.format import FORMAT_VERSION, StateDict, refuse
 from torch_sso._checkpoint.snapshot import Build, M, Method, Snapshot
 
 
+def check_pickle(version: int) -> None:
+    if version > FORMAT_VERSION:
+        refuse("it was pickled in a newer format version. Upgrade torch_sso")
+
+
 class Checkpointed(torch.optim.Optimizer):
     """Runs the standard hooks around a subclass's own saving and loading, and pickles its attributes.
 
@@ -53,8 +58,7 @@ class Checkpointed(torch.optim.Optimizer):
 
     def _read_pickle(self, state: dict[str, Any], build: Build[M]) -> M | None:
         state = dict(state)
-        if state.pop("_format_version") > FORMAT_VERSION:
-            refuse("it was pickled in a newer format version. Upgrade torch_sso")
+        check_pickle(state.pop("_format_version"))
         frozen = state.pop("_frozen", None)
         torch.optim.Optimizer.__setstate__(self, state)
         if frozen is None:

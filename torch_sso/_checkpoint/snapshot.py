@@ -14,12 +14,10 @@ from torch_sso._vector.matrices import Array
 
 
 class Method(Protocol):
-    """What holds an optimizer's vectors: at most `capacity`, or twice that if it `exceeds_capacity`."""
+    """What holds an optimizer's vectors, at most `capacity` of them."""
 
     view: FlatView
-    capacity: int  # part of the format, so it can never change
-    exceeds_capacity: bool
-    device: torch.device  # where a copy of them all may go
+    capacity: int  # the rows of a checkpoint, whose shape must not depend on how far the run is
 
     def state(self) -> dict[str, Any]:
         """Nested dicts and lists, where every tensor is a flat vector and every small matrix an array."""
@@ -40,22 +38,24 @@ class Snapshot:
 
     @classmethod
     def encode(cls, method: Method) -> "Snapshot":
-        view = method.view
+        view, (tree, vectors) = method.view, cls.gather(method)
+        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=view.device)
+        for row, vector in zip(rows, vectors):
+            row.copy_(vector)
+        return cls(tree, rows)
+
+    @staticmethod
+    def gather(method: Method) -> tuple[Any, list[Tensor]]:
+        """The tree, and the live vectors that it refers to."""
         vectors: list[Tensor] = []
 
         def encode(leaf: Any) -> Any:
             if isinstance(leaf, Tensor):
                 vectors.append(leaf)
                 return {"row": len(vectors) - 1}
-            if isinstance(leaf, np.ndarray):
-                return encode_array(leaf)
-            return leaf.item() if isinstance(leaf, np.generic) else leaf
+            return as_json(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
-        tree = _map(encode, method.state())
-        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=method.device)
-        for row, vector in zip(rows, vectors):
-            row.copy_(vector)
-        return cls(tree, rows)
+        return _map(encode, method.state()), vectors
 
     def decode(self) -> Any:
         def decode(leaf: Any) -> Any:
@@ -64,6 +64,14 @@ class Snapshot:
             return self.rows[leaf["row"]] if "row" in leaf else decode_array(leaf)
 
         return _map(decode, self.tree)
+
+
+def as_json(value: Array | np.generic) -> Any:
+    return value.item() if isinstance(value, np.generic) else encode_array(value)
+
+
+def decode_arrays(tree: Any) -> Any:
+    return _map(lambda leaf: decode_array(leaf) if isinstance(leaf, dict) else leaf, tree)
 
 
 def encode_array(array: Array) -> dict[str, Any]:
@@ -80,12 +88,6 @@ def _map(convert: Callable[[Any], Any], tree: Any) -> Any:
     if isinstance(tree, list):
         return [_map(convert, value) for value in tree]
     return convert(tree)
-
-
-def count_vectors(state: Any) -> int:
-    leaves: list[Any] = []
-    _map(leaves.append, state)
-    return sum(isinstance(leaf, Tensor) for leaf in leaves)
 
 
 def rebind(method: M | None, params: list[Tensor], build: Build[M]) -> M:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from torch_sso._checkpoint.snapshot import count_vectors
 from torch_sso._loop.edits import Blocked
 from torch_sso._loop.entry import Entry
 from torch_sso._loop.gradient_slots import GradientSlots
@@ -35,27 +34,22 @@ class Observer(NamedTuple):
 class Descent:
     """Runs a `Rule` on a closure. During and after `step`, `reason`, `iterations` and `calls` describe it."""
 
-    exceeds_capacity = False
-
     def __init__(self, view: FlatView, rule: Rule) -> None:
-        self.view, self.rule, self.device = view, rule, view.device
+        self.view, self.rule = view, rule
         self.walker, self.progress, self.unseen = Walker(view), Progress(), Unseen()
         self.entry = Entry(self.walker, rule)
-        self.capacity = rule.capacity + 1
+        self.capacity = rule.capacity + 6  # x, the three of `entry`, and two masks of entries
         self.reason: StopReason | None = None
         self.iterations = self.calls = 0
         self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
         self._slots = GradientSlots(view.params)
 
     def state(self) -> dict[str, Any]:
-        rule = self.rule.state()
-        # Shards are saved in a fixed number of rows, which format 1 set.
-        has_room = not self.view.ranks.has_mesh or count_vectors(rule) + 4 <= self.capacity
-        entered, entry = self.entry.state(has_room)
+        entered, entry = self.entry.state()
         return {
             "x": self.walker.x.vector,
             "memory": {**entered, **asdict(self.progress), "caution": self.walker.caution},
-            "rule": rule,
+            "rule": self.rule.state(),
             "entry": entry,
             "unseen": asdict(self.unseen),
         }

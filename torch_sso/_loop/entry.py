@@ -34,12 +34,10 @@ class Entry:
         self.start: Tensor | None = None
         self.start_loss = 0.0
 
-    def state(self, with_vectors: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What format 1 has too, and the rest. Without its three vectors, the next change is not judged."""
+    def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What format 1 has too, and the rest."""
         old, new = ({name: getattr(self, name) for name in names} for names in (_FORMAT_1, _FORMAT_2))
         new["changes"] = self.changes.state()
-        if not with_vectors:
-            new["gradient"] = new["start"] = new["changes"]["last_jump"] = None
         return old, new
 
     def load(self, old: dict[str, Any], new: dict[str, Any] | None) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -43,7 +43,14 @@ class Point(NamedTuple):
         return math.isfinite(self.loss) and math.isfinite(self.gradient_norm)
 
 
-def scalar_loss(loss: Any, view: FlatView) -> Tensor:
+class Placed(Protocol):
+    """Where parameters are, and the dtype of their arithmetic."""
+
+    device: torch.device
+    dtype: torch.dtype
+
+
+def scalar_loss(loss: Any, view: Placed) -> Tensor:
     """A loss as a detached real tensor with no dimensions, on the parameters' device."""
     if not isinstance(loss, Tensor):
         try:
@@ -67,7 +74,7 @@ def scalar_loss(loss: Any, view: FlatView) -> Tensor:
     return value.reshape(()) if value.dim() else value
 
 
-def _widest(view: FlatView) -> torch.dtype:
+def _widest(view: Placed) -> torch.dtype:
     return torch.float64 if view.device.type == "cpu" else view.dtype
 
 

@@ -10,18 +10,31 @@ from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_sso import _checks
 from torch_sso._checkpoint.bounds import decode_bounds, encode_bounds
-from torch_sso._checkpoint.format import Layout, StateDict, packed, refuse
+from torch_sso._checkpoint.flattened import own_attribute
+from torch_sso._checkpoint.format import (
+    DESCENT,
+    Entry,
+    Layout,
+    Lost,
+    StateDict,
+    fsdp1_rank,
+    packed,
+    positions_of,
+    refuse,
+)
 from torch_sso._checkpoint.optimizer import Checkpointed
+from torch_sso._checkpoint.rows import read_rows, write_rows
 from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure
 from torch_sso._loop.options import SEARCHES, check_group, lbfgs_options
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.box import Box, bounded_members
-from torch_sso._vector.flat import FlatView, Groups, learning_rate, trainable
+from torch_sso._vector.flat import FlatView, Groups, all_params, learning_rate, trainable
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso.line_search import LineSearch, StrongWolfe
 from torch_sso.report import StepReport, StopReason
@@ -30,8 +43,6 @@ Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tenso
 Minibatch = bool | Literal["on_change"] | None
 Callback = Callable[[StepReport], Any]
 SearchOption = str | LineSearch | None
-
-_KEY = "torch_sso"
 
 
 class LoopOptions(TypedDict, total=False):
@@ -64,6 +75,7 @@ class DescentOptimizer(Checkpointed):
         "_custom",
         "_callback",
     )
+    state, param_groups = own_attribute("state"), own_attribute("param_groups")
     _callback: Callback | None = None
     _warned_of_minibatches = False
 
@@ -156,6 +168,10 @@ class DescentOptimizer(Checkpointed):
             raise TypeError(
                 f"The closure must be a function, got {type(closure).__name__}. Pass it without calling it."
             )
+        if self._descent is None and closure and any(map(is_lazy, all_params(self.param_groups))):
+            with torch.enable_grad():
+                closure()  # which gives lazy modules their shapes
+            self._totals["func_evals"] += 1
         descent = self._descent = rebind(self._valid_descent(), trainable(self.param_groups), self._build)
         counts = self._counts()
         if closure is None:
@@ -200,9 +216,11 @@ class DescentOptimizer(Checkpointed):
         return descent if members == self._bounded(descent.view.params, self.param_groups) else None
 
     def _clamp(self) -> None:
-        """Put the parameters back within any bounds, for a wrapper that has moved them."""
+        """Put the parameters back within any bounds or constraint, for a wrapper that has moved them."""
         if (descent := self._valid_descent()) and descent.rule.box:
             descent.entry.clamp(descent.rule.box, self.param_groups)
+        elif descent and descent.rule.constrained:
+            descent.entry.make_feasible(self.param_groups)
 
     def _report(self, descent: Descent, reason: StopReason) -> StepReport:
         """Of a step that is not yet in the totals."""
@@ -240,35 +258,79 @@ class DescentOptimizer(Checkpointed):
 
     def _layout(self) -> Layout:
         options = self.param_groups[0]
-        return Layout(_KEY, {"optimizer": self._name, **{name: options[name] for name in self._identity}})
+        return Layout(DESCENT, {"optimizer": self._name, **{name: options[name] for name in self._identity}})
 
     def _write_checkpoint(self) -> StateDict:
         newer = {name: self.param_groups[0][name] for name in self._format_1_options}
         in_body = {*newer, *self.defaults.keys() & {"bounds"}}
         groups = [{k: v for k, v in group.items() if k not in in_body} for group in packed(self.param_groups)]
-        descent = self._valid_descent()
+        descent = self._descent_to_save()
         plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
-        extras = {"totals": dict(self._totals), "counts": plain["state"].get(0), "options": newer}
+        extras: dict[str, Any] = {
+            "totals": dict(self._totals),
+            "counts": plain["state"].get(0),
+            "options": newer,
+        }
         if "bounds" in in_body:
             extras["bounds"] = [encode_bounds(group.get("bounds")) for group in self.param_groups]
-        return self._layout().write(plain, self.param_groups, extras, descent)
+        entries: dict[int, Entry] = {}
+        extras["method"] = None
+        if descent and not fsdp1_rank(self.param_groups):  # which would take a stack for its own shard
+            members, (described, stacks) = (
+                positions_of(descent.view.params, self.param_groups),
+                write_rows(descent),
+            )
+            extras.update(described, members=members)
+            entries = dict(zip(members, stacks))
+        return self._layout().write(plain, self.param_groups, extras, entries, self._totals["func_evals"])
 
-    def _read_checkpoint(self, checkpoint: StateDict) -> None:
-        layout = self._layout()
-        body = layout.read_body(checkpoint, self.param_groups)
-        if body is None:
-            refuse(f"it was not written by {self._name}. Load the model's weights and start a new optimizer")
+    def _descent_to_save(self) -> Descent | None:
+        """A new one if tensors have been swapped or resized since the last step, as the next would make."""
+        if (descent := self._valid_descent()) is None:
+            return None
+        params = descent.view.params
+        are_there = set(map(id, params)) <= set(map(id, all_params(self.param_groups)))
+        self._descent = rebind(descent, params if are_there else trainable(self.param_groups), self._build)
+        return self._descent
+
+    def _read_descent(self, checkpoint: StateDict, body: dict[str, Any], saved: Groups) -> Descent | None:
+        if body["method"] is None:
+            if body["fsdp1"] and body["counts"]:
+                raise Lost("FSDP1's checkpoints have no room for it")
+            return None
+        try:
+            entries = self._layout().entries(checkpoint, self.param_groups, body, body["members"])
+            params = [all_params(self.param_groups)[position] for position in body["members"]]
+            state, descent = read_rows(body, entries, params, DESCENT), self._build(params, saved)
+            descent.load(state)
+        except (KeyError, IndexError, TypeError) as error:
+            refuse(f"it is incomplete or damaged ({error!r})")
+        return descent
+
+    def _saved_groups(self, checkpoint: StateDict, body: dict[str, Any]) -> Groups:
+        """The checkpoint's options, with our parameters."""
         newer = {**self._format_1_options, **body.get("options", {})}
-        saved = [{**group, **newer} for group in layout.strip(checkpoint)["param_groups"]]
-        if saved[0]["line_search_fn"] == "custom" and self._custom is None:
-            refuse("it used a custom line search. Pass the same line_search_fn to this optimizer")
+        saved = [{**group, **newer} for group in self._layout().strip(checkpoint)["param_groups"]]
         for values, group, encoded in zip(saved, self.param_groups, body.get("bounds") or repeat(None)):
             values["params"] = group["params"]
             if "bounds" in self.defaults:
                 values.pop("bounds", None)  # in format 1 that could only be a note of the user's
             if encoded:  # a group that was saved without bounds keeps those that it has here
                 values["bounds"] = decode_bounds(encoded)
-        descent = layout.read_method(checkpoint, self.param_groups, body, partial(self._build, groups=saved))
+        return saved
+
+    def _read_checkpoint(self, checkpoint: StateDict) -> None:
+        body = self._layout().read_body(checkpoint, self.param_groups)
+        if body is None:
+            refuse(f"it was not written by {self._name}. Load the model's weights and start a new optimizer")
+        saved = self._saved_groups(checkpoint, body)
+        if saved[0]["line_search_fn"] == "custom" and self._custom is None:
+            refuse("it used a custom line search. Pass the same line_search_fn to this optimizer")
+        try:
+            descent = self._read_descent(checkpoint, body, saved)
+        except Lost as lost:
+            descent = None
+            lost.warn(self._name)
         for group, values in zip(self.param_groups, saved):
             group.update(copy.deepcopy({name: value for name, value in values.items() if name != "params"}))
         self._descent, self._totals, self.report = descent, dict(body["totals"]), None
@@ -277,7 +339,7 @@ class DescentOptimizer(Checkpointed):
             self._counts().update(body.get("counts") or self._totals)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._write_pickle(self._valid_descent())
+        return self._write_pickle(self._descent_to_save())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for options in (state["defaults"], *state["param_groups"]):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_sso._vector.ranks import GroupHandle, Ranks, is_sharded
 
@@ -25,7 +26,7 @@ def all_params(groups: Groups) -> list[Tensor]:
 
 
 def trainable(groups: Groups) -> list[Tensor]:
-    params = all_params(groups)
+    params = [param for param in all_params(groups) if not is_lazy(param)]
     # Someone who writes gradients by hand may have asked autograd for none.
     return [param for param in params if param.requires_grad] or params
 
@@ -45,10 +46,11 @@ class FlatView:
     """
 
     def __init__(self, params: list[Tensor], handle: GroupHandle) -> None:
-        _check_params(params)
+        check_params(params)
+        _check_one_device(params)
         self.params = params
         self.ranks = Ranks(params, handle)
-        self._signature = _signature(params)
+        self._signature = signature(params)
         self._plain = not self.ranks.has_mesh and not any(param.is_complex() for param in params)
         tensors = self.tensors()
         dtypes = {tensor.dtype for tensor in tensors}
@@ -65,15 +67,11 @@ class FlatView:
         self.dimension = sum(param.numel() * (1 + param.is_complex()) for param in params)
 
     def describes(self, params: list[Tensor]) -> bool:
-        return _signature(params) == self._signature
+        return signature(params) == self._signature
 
     def has_layout_of(self, params: list[Tensor]) -> bool:
         """Whether these are the same parameters, perhaps moved to another dtype or device."""
-        before, now = (
-            [(identity, shape, dtype.is_complex) for identity, shape, dtype, _ in signature]
-            for signature in (self._signature, _signature(params))
-        )
-        return before == now
+        return same_layout(signature(params), self._signature)
 
     def tensors(self) -> list[Tensor]:
         return self.params if self._plain else [local(param) for param in self.params]
@@ -177,19 +175,28 @@ def learning_rate(group: dict[str, Any]) -> float:
     return 1.0 if rate is None else float(rate)
 
 
-def _signature(params: list[Tensor]) -> list[tuple[Any, ...]]:
+def signature(params: list[Tensor]) -> list[tuple[Any, ...]]:
     return [(id(param), param.shape, param.dtype, param.device) for param in params]
 
 
-def _check_params(params: list[Tensor]) -> None:
-    if not params:
-        raise ValueError("The optimizer has no parameters.")
+def same_layout(first: list[tuple[Any, ...]], second: list[tuple[Any, ...]]) -> bool:
+    """Whether two signatures differ in nothing but precision and device."""
+    a, b = ([(key, shape, dtype.is_complex) for key, shape, dtype, _ in each] for each in (first, second))
+    return a == b
+
+
+def _check_one_device(params: list[Tensor]) -> None:
     devices = sorted({str(param.device) for param in params})
     if len(devices) > 1:
         raise ValueError(
-            f"The parameters are on several devices ({', '.join(devices)}), which is not supported. "
-            "Move them to one device, shard them with FSDP2, or use one optimizer per device."
+            f"The parameters are on several devices ({', '.join(devices)}), which only ProjectiveGD "
+            "supports. Move them to one device, shard them with FSDP2, or use one optimizer per device."
         )
+
+
+def check_params(params: list[Tensor]) -> None:
+    if not params:
+        raise ValueError("The optimizer has no parameters.")
     if len(set(map(id, params))) < len(params):
         raise ValueError("A parameter is listed twice. Pass each one once, as model.parameters() does.")
     for param in params:

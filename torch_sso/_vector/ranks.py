@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from collections import defaultdict
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -59,8 +61,9 @@ class Ranks:
         layouts = {_layout(param) for param in params}
         if len(layouts) > 1:
             raise ValueError(
-                "The parameters mix plain tensors, DTensors or device meshes. Shard them all over one "
-                "mesh (apply fully_shard to the root module too), or give each kind its own optimizer."
+                "The parameters mix plain tensors, DTensors or device meshes, as in tensor parallelism. "
+                "Shard them all alike over one mesh (apply fully_shard to the root module too), or use "
+                "ProjectiveGD."
             )
         layout = layouts.pop()
         self.has_mesh = layout is not None
@@ -85,6 +88,58 @@ class Ranks:
     def total(self, values: Tensor) -> Tensor:
         """Sum over shards, in place, values on which replicas already agree."""
         return self.agree(values) if self.shards > 1 else values
+
+
+class Shards:
+    """Sums over the shards of parameters that may each have another mesh and placement, or none.
+
+    Ranks that hold the same part of a parameter are taken to agree on it, so a sum crosses only those
+    dimensions of its mesh along which it is cut.
+    """
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self._layouts = [_layout(param) for param in params]
+        self._cuts = {
+            layout: [layout[0].get_group(axis) for axis, is_cut in enumerate(layout[1]) if is_cut]
+            for layout in dict.fromkeys(self._layouts)
+            if layout is not None
+        }
+        self.has_mesh = bool(self._cuts)
+
+    def layout_of(self, member: int) -> Any:
+        return self._layouts[member]
+
+    def add_up(self, values: Tensor, member: int) -> Tensor:
+        """In place, over the shards of one parameter."""
+        for group in self._cuts.get(self._layouts[member], ()):  # type: ignore[arg-type]
+            dist.all_reduce(values, group=group)
+        return values
+
+    def each(self, rows: Tensor, members: list[int]) -> Tensor:
+        """In place, each row over the shards of its parameter."""
+        for layout in self._cuts:
+            places = [place for place, member in enumerate(members) if self._layouts[member] == layout]
+            if places:
+                rows[places] = self.add_up(rows[places], members[places[0]])
+        return rows
+
+    def total(self, terms: list[tuple[int, Tensor]]) -> Tensor:
+        """The sum of each term over the shards of its parameter, and of those sums."""
+        alike = defaultdict(list)
+        for term in terms:
+            alike[self._layouts[term[0]]].append(term)
+        sums = [self.add_up(torch.stack([v for _, v in each]).sum(0), each[0][0]) for each in alike.values()]
+        return sum(sums[1:], sums[0])
+
+    def mean_over_ranks(self, value: Tensor, handle: GroupHandle) -> Tensor:
+        """In place, over the meshes or else the user's group, of a value that each rank has for itself."""
+        groups = [
+            group for mesh in dict.fromkeys(m for m, _ in self._cuts) for group in mesh.get_all_groups()
+        ]
+        for group in groups or ([] if handle.group is None else [handle.group]):
+            dist.all_reduce(value, group=group)
+            value /= dist.get_world_size(group)
+        return value
 
 
 def _layout(param: Any) -> tuple[Any, tuple[bool, ...]] | None:

@@ -62,9 +62,6 @@ class MetricRule(AdaptiveRule):
 
     def state(self) -> dict[str, Any]:
         mask = None if self._has_had_gradient is None else self._has_had_gradient.to(self.view.dtype)
-        if self.view.ranks.has_mesh and len(self.basis) == self.capacity:
-            # Saved shards have no row to spare. The mask can then start again from the next gradient.
-            return {**super().state(), "metric": self.metric.state()}
         return {**super().state(), "metric": self.metric.state(), "has_had_gradient": mask}
 
     def load(self, state: dict[str, Any]) -> None:

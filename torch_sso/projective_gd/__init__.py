@@ -1,9 +1,8 @@
 """ProjectiveGD: periodic subspace jumps around any optimizer."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
-from functools import partial
+import inspect
+from functools import partial, update_wrapper
 from typing import Any, Literal
 
 import torch
@@ -11,50 +10,44 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso import _checks
-from torch_sso._checkpoint.format import Layout, StateDict, find_header, has_usual_form, packed
+from torch_sso._checkpoint.flattened import shown_when_unflattening
+from torch_sso._checkpoint.format import StateDict
 from torch_sso._checkpoint.optimizer import Checkpointed
-from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.objective import Closure
-from torch_sso._vector.flat import all_params
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.projective_gd._inner import (
-    keep_within_bounds,
-    layers,
-    name_of,
-    optimizer_named,
-    suits_balancing,
-    with_hooks,
-)
-from torch_sso.projective_gd._inner_checkpoint import copied, load_inner
+from torch_sso.projective_gd import _checkpoint
+from torch_sso.projective_gd._average import averaged
+from torch_sso.projective_gd._histories import Histories
+from torch_sso.projective_gd._inner import optimizer_named, suits_balancing
 from torch_sso.projective_gd._jump import JumpSettings
 from torch_sso.projective_gd._run import Run
-from torch_sso.report import JumpOutcome, JumpReport
+from torch_sso.projective_gd._storage import Storage
+from torch_sso.report import JumpReport
 
 __all__ = ["Projective", "ProjectiveGD"]
 
-_OPAQUE = "torch_sso_inner"  # the key of an inner checkpoint that has a form of its own
-_PICKLED = ("inner", "_variant", "_settings", "_storage", "_group", "_steps", "report")
-_KEY = "torch_sso_wrapper"
-_DEFAULTS = {"adaptive": (8, 25), "published": (1, 5)}  # subspace_dim and period
+_DEFAULTS = {"adaptive": (None, 25), "published": (1, 5)}  # subspace_dim and period
 
 
 def _inner_attribute(name: str) -> Any:
     # Loading a checkpoint replaces these on the inner optimizer, so they are looked up every time.
-    return property(
-        lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
+    return shown_when_unflattening(
+        name, lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
     )
 
 
 class ProjectiveGD(Checkpointed):
     """Wraps an optimizer and periodically jumps to the minimum of a quadratic fitted along its path.
 
-    Every five steps it also balances each weight matrix's move over its singular directions. The inner
+    Every five steps it also balances each weight matrix's move over its singular directions. Both must be
+    earned: jumps by a path that keeps its direction, and balancing by the gradients that follow it. The inner
     optimizer's state is left alone, and its `param_groups`, `state`, `defaults` and public methods are this
     optimizer's. `report` describes the last jump, or why there was none.
 
     Args:
         inner: the optimizer to wrap.
-        subspace_dim: how many directions span the surface (q). None means 8, or 1 if published.
+        subspace_dim: how many directions span the surface (q). None means 8, fewer from a million
+            parameters on, or 1 if published.
         period: steps averaged into one window, or the losses in one fit (K). None means 25, or 5 if
             published.
         variant: "adaptive" fits the surface to the gradients that training computes anyway.
@@ -62,8 +55,10 @@ class ProjectiveGD(Checkpointed):
         max_jump: the longest jump, in units of the distance that one window covers. `math.inf` lifts
             the limit, and 0 turns the wrapper off.
         balance: whether to balance. None means yes in the adaptive variant, except around optimizers that
-            search with a closure, Muon, SOAP, Shampoo and schedule-free ones.
-        history_dtype: a narrower dtype for the directions, to save memory.
+            search with a closure, Muon, SOAP, Shampoo and schedule-free ones. A parameter group's own
+            `"balance"` comes first.
+        history_dtype: the dtype of the directions. None means that of the arithmetic, and half its width
+            from a million parameters on.
         history_device: another device for what is read only once a window.
         process_group: under DDP, the ranks over which the published variant averages its losses.
 
@@ -113,11 +108,11 @@ class ProjectiveGD(Checkpointed):
         if balance is None:
             balance = variant == "adaptive" and suits_balancing(inner)
         settings = _settings(variant, subspace_dim, period, max_jump)._replace(balance=balance)
-        storage = history_dtype, None if history_device is None else torch.device(history_device)
-        self._run = Run(inner, variant, settings, storage, GroupHandle(process_group))
+        storage = Storage(history_dtype, None if history_device is None else torch.device(history_device))
+        self._run = Run(inner, Histories(variant, settings, storage), GroupHandle(process_group))
         # This sets up the hooks. Optimizer.__init__ would also replace the inner optimizer's groups.
         Optimizer.__setstate__(self, {})
-        self._run.watch_for_bypass()
+        self._run.notices.watch_for_bypass(inner)
 
     @property
     def inner(self) -> Optimizer:
@@ -138,10 +133,20 @@ class ProjectiveGD(Checkpointed):
         # tell GradScaler, for one, that the step unscales gradients, which the wrapper reads first.
         if name.startswith("_") or "_run" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self.inner, name)
+        value = getattr(self.inner, name)
+        if "step" in name and inspect.ismethod(value):  # such as SAM's first_step and second_step
+            return update_wrapper(partial(self._run.call, name), value)
+        return value
 
-    def zero_grad(self, *args: Any, **kwargs: Any) -> None:
-        self.inner.zero_grad(*args, **kwargs)
+    def zero_grad(self, set_to_none: bool | None = None, *args: Any, **kwargs: Any) -> None:
+        """As the inner optimizer's. None leaves `set_to_none` at that one's default."""
+        zero_grad: Any = self.inner.zero_grad
+        if set_to_none is None:
+            zero_grad(*args, **kwargs)
+        elif args or "set_to_none" not in (taken := inspect.signature(zero_grad).parameters) and taken:
+            zero_grad(set_to_none, *args, **kwargs)
+        else:  # a framework that finds this keyword here cannot know that the inner one lacks it
+            zero_grad(**({"set_to_none": set_to_none} if taken else {}), **kwargs)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters to the inner optimizer. The wrapper's history starts afresh."""
@@ -155,123 +160,39 @@ class ProjectiveGD(Checkpointed):
             closure: passed on to the inner optimizer.
             loss: the loss at the current parameters. Only the published variant uses it.
         """
-        run = self._run
-        if not run.begin_step():
-            return run.inner.step() if closure is None else run.inner.step(closure)
-        try:
-            if closure is None:
-                run.record(loss)  # before the inner step moves the parameters, or overwrites the gradients
-                result = run.inner.step()
-            else:
-                result = run.inner.step(self._recording(closure, loss))
-        finally:
-            run.end_inner_step()
-        run.finish_step()
-        return result
+        return self._run.step(closure, loss)
 
-    @contextlib.contextmanager
-    def averaged(self) -> Iterator[None]:
+    def averaged(self) -> contextlib.AbstractContextManager[None]:
         """Put the mean of the recent iterates in place, to evaluate or save the model.
 
         The parameters are restored bit for bit on exit. They stay as they are while there is no whole
         window that describes them. Inside, whatever would mix the mean into the run raises RuntimeError.
         """
-        run = self._run
-        with contextlib.ExitStack() as undo:
-            if not run.is_averaged:
-                run.is_averaged = True
-                undo.callback(setattr, run, "is_averaged", False)
-                for layer in with_hooks(run.inner):
-                    guard = layer.register_step_pre_hook(lambda *_: run.refuse_if_averaged("step"))
-                    undo.callback(guard.remove)
-                with torch.inference_mode(False), torch.no_grad():
-                    self._swap_in_average(undo)
-            yield
-
-    def _swap_in_average(self, undo: contextlib.ExitStack) -> None:
-        run = self._run
-        if run.history is None:
-            return
-        # The parameters that were trained, even if all are frozen for the evaluation.
-        history = run.history = rebind(run.history, run.history.view.params, run.build)
-        mean = history.average(run.inner)
-        if mean is not None:
-            view, original = history.view, history.view.buffer()
-            view.read(original)
-            undo.callback(torch.clear_autocast_cache)
-            undo.callback(torch.no_grad()(view.write), original)
-            view.write(view.split(mean))
-            keep_within_bounds(run.inner)
-            torch.clear_autocast_cache()
-
-    def _recording(self, closure: Closure, loss: Tensor | float | None) -> Callable[[], Any]:
-        """The closure, recording its first call: the later ones are a line search's trials."""
-        is_first = True
-
-        def recording() -> Any:
-            nonlocal is_first
-            result = closure()
-            if is_first:
-                is_first = False
-                self._run.record(result if loss is None else loss)
-            return result
-
-        return recording
-
-    def _layout(self, header: dict[str, Any] | None = None) -> Layout:
-        # A framework's proxy may be there when saving and not when loading, so any layer's name will do.
-        names = [type(layer).__name__ for layer in layers(self.inner)]
-        saved = (header or {}).get("inner")
-        inner = saved if saved in names else name_of(self.inner)
-        return Layout(_KEY, {"optimizer": "ProjectiveGD", "variant": self._run.variant, "inner": inner})
+        return averaged(self._run)
 
     def _write_checkpoint(self) -> StateDict:
-        run, groups = self._run, self.param_groups
-        run.refuse_if_averaged("state_dict")
-        if run.history is None and self.state:
-            run.bind()  # torch.distributed.checkpoint takes this for a template, which needs every entry
-        checkpoint = copied(self.inner.state_dict(), all_params(groups))
-        if not has_usual_form(checkpoint, groups):
-            bare = packed([{"params": group["params"]} for group in groups])
-            checkpoint = {"state": {}, "param_groups": bare, _OPAQUE: checkpoint}
-        report = {**dataclasses.asdict(run.report), "reason": run.report.reason.value}
-        empty = [key for key, entry in checkpoint["state"].items() if isinstance(entry, dict) and not entry]
-        extras = {"settings": run.settings._asdict(), "steps": run.steps, "report": report, "empty": empty}
-        return self._layout().write(checkpoint, groups, extras, run.history)
+        self._run.refuse_if_averaged("state_dict")
+        return _checkpoint.write(self._run)
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:
-        run, groups = self._run, self.param_groups
-        run.refuse_if_averaged("load_state_dict")
-        header = find_header(checkpoint, _KEY)
-        history, settings, steps, report = None, run.settings, 0, JumpReport()
-        if header is not None:
-            layout = self._layout(header)
-            body = layout.read_body(checkpoint, groups)
-            assert body is not None
-            settings, steps = JumpSettings(**body["settings"]), body["steps"]
-            report = JumpReport(**{**body["report"], "reason": JumpOutcome(body["report"]["reason"])})
-            history = layout.read_method(checkpoint, groups, body, partial(run.build, settings=settings))
-            checkpoint = layout.strip(checkpoint)
-            checkpoint["state"].update(
-                {key: {} for key in body.get("empty", ()) if key not in checkpoint["state"]}
-            )
-        load_inner(self.inner, checkpoint.get(_OPAQUE, checkpoint), is_its_own=header is not None)
-        run.history, run.settings, run.steps, run.report = history, settings, steps, report
+        self._run.refuse_if_averaged("load_state_dict")
+        _checkpoint.read(self._run, checkpoint)
 
     def __getstate__(self) -> dict[str, Any]:
-        run = self._run
-        run.refuse_if_averaged("Copying or pickling")
-        return {**self._write_pickle(run.history), **{key: getattr(run, key.lstrip("_")) for key in _PICKLED}}
+        self._run.refuse_if_averaged("Copying or pickling")
+        return _checkpoint.pickled(self._run)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        inner, variant, settings, storage, group, steps, report = (state[key] for key in _PICKLED)
-        run = self._run = Run(inner, variant, settings, storage, group)
-        run.steps, run.report = steps, report
-        run.history = self._read_pickle({k: v for k, v in state.items() if k not in _PICKLED}, run.build)
+        self._run = _checkpoint.unpickled(state)
+        Optimizer.__setstate__(self, {})
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value}" for name, value in self._run.settings._asdict().items())
-        return f"ProjectiveGD({self.inner!r}, {settings}, variant={self._run.variant!r})"
+        histories = self._run.histories
+        settings = histories.settings._asdict()
+        if histories.all:
+            settings["subspace_dim"] = histories.all[0].subspace_dim
+        listed = ", ".join(f"{name}={value}" for name, value in settings.items())
+        return f"ProjectiveGD({self.inner!r}, {listed}, variant={histories.variant!r})"
 
 
 class Projective(ProjectiveGD):
@@ -317,8 +238,8 @@ class Projective(ProjectiveGD):
 
 def _settings(variant: str, subspace_dim: int | None, period: int | None, max_jump: float) -> JumpSettings:
     default_size, default_period = _DEFAULTS[variant]
-    size = _checks.count("subspace_dim", default_size if subspace_dim is None else subspace_dim)
-    fewest = (size + 1) * (size + 2) // 2 if variant == "published" else 1
+    size = default_size if subspace_dim is None else _checks.count("subspace_dim", subspace_dim)
+    fewest = (size + 1) * (size + 2) // 2 if size and variant == "published" else 1
     period = _checks.count("period", max(default_period, fewest) if period is None else period)
     if period < fewest:
         raise ValueError(

@@ -1,63 +1,76 @@
 """The default jump of ProjectiveGD: a surface fitted to the mean gradients of recent windows."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_sso._vector.flat import Buffer
 from torch_sso._vector.matrices import Array
-from torch_sso.projective_gd._jump import Jumper, JumpResult
+from torch_sso.projective_gd._course import Course
+from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
+from torch_sso.projective_gd._space import Piece, Space, Vector, differs, dot
+from torch_sso.projective_gd._storage import Storage
 from torch_sso.projective_gd._surfaces import forward_minimum
 from torch_sso.projective_gd._weight_decay import complete_gradient
 from torch_sso.report import JumpOutcome
 
-_EARLY_ALIGNMENT = 0.6  # the least cosine between a jump and the newest move, until the history is full
+_EARLY_ALIGNMENT = 0.6  # the least cosine between a jump and the newest move, in the first windows
+_EARLY = 8  # directions
 
 
-class GradientJumper(Jumper):
+class GradientJumper:
     """Jumps forward along `directions` (S), the differences between the mean iterates of past windows.
 
     `curvature` (B) holds each direction's products with the changes in mean gradient from its own
     window on, so no past gradient is stored but the last.
     """
 
-    saved = ("count", "started", "curvature", "lengths")
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        view = self.view
-        self._x, self._gradient = (view.split(self._new_vector(view.device)) for _ in range(2))
-        self._last_x, self._last_gradient = (self._new_vector(self.device) for _ in range(2))
-        self.buffers = {
-            "x_sum": self._x.vector,
-            "gradient_sum": self._gradient.vector,
-            "last_x": self._last_x,
-            "last_gradient": self._last_gradient,
-        }
-        self.count, self.started = 0, False
+    def __init__(self, space: Space, size: int, settings: JumpSettings, storage: Storage) -> None:
+        self._space, self._size, self._settings, self._storage = space, size, settings, storage
+        # Unlike a sum, a running mean equals an entry that stands still, to the last bit.
+        self._mean, self.gradient_sum = space.zeros(), space.zeros()
+        self._last_mean = space.zeros(device=storage.device)
+        self._last_gradient = space.zeros(storage.for_moves(space), storage.device)
+        self._count = self._windows = 0
+        self.directions: list[Vector] = []
         self.curvature: Array = np.zeros((0, 0))
-        self.lengths: list[float] = []
+        self._lengths: list[float] = []
+        self._course = Course()
 
-    def record(self, loss: Tensor | None) -> None:
-        sums, dense = list(self._x.pieces), list(self.view.tensors())
-        for piece, grad in zip(self._gradient.pieces, self.view.gradients()):
-            if grad is not None and grad.layout is torch.strided:
-                sums.append(piece)
-                dense.append(grad)
-            elif grad is not None:
-                piece.add_(grad.to(piece.dtype))
-        torch._foreach_add_(sums, dense)
-        self.count += 1
+    def before_step(self) -> None:
+        space, tensors, weight = self._space, self._space.tensors(), 1 / (self._count + 1)
+        if not self._count:
+            torch._foreach_copy_(self._mean, tensors)
+        elif not space.rounds:
+            torch._foreach_lerp_(self._mean, tensors, weight)
+        else:
+            for piece in space.pieces:
+                piece.of(self._mean).lerp_(piece.of(tensors).to(space.dtypes[piece.member]), weight)
+
+    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None:
+        sums, dense = [], []
+        for total, gradient in zip(self.gradient_sum, gradients):
+            if gradient is not None and gradient.layout is torch.strided:
+                sums.append(total)
+                dense.append(gradient)
+            elif gradient is not None:
+                total.add_(gradient.to(total.dtype))
+        if dense:
+            torch._foreach_add_(sums, dense)
+        self._count += 1
 
     def window_is_full(self) -> bool:
-        return self.count >= self.settings.period
+        return self._count >= self._settings.period
 
-    def jump(self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
+    def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         try:
-            return self._end_window(inner, movable, active)
+            torch._foreach_div_(self.gradient_sum, self._count)
+            complete_gradient(inner, self._space, self.gradient_sum, self._mean, active)
+            return self._end_window(movable) if self._windows else self._end_first_window()
         except BaseException:
             self._drop_directions()  # the history may be half written
             raise
@@ -68,82 +81,132 @@ class GradientJumper(Jumper):
         self._drop_directions()
         self._clear_window()
 
-    def average(self) -> Tensor | None:
-        if not self.started:
-            return None
-        mean = self._last_x.clone()
+    def has_average(self) -> bool:
+        return self._windows > 0
+
+    def average(self, piece: Piece) -> Tensor:
+        mean = piece.of(self._last_mean).clone()
         for earlier_windows, direction in enumerate(self.directions, 1):
-            mean.sub_(direction, alpha=earlier_windows / (len(self.directions) + 1))
-        return mean.to(self.view.device)
+            mean.sub_(piece.of(direction), alpha=earlier_windows / (len(self.directions) + 1))
+        return mean
+
+    def vectors(self) -> dict[str, Vector]:
+        return {
+            "mean": self._mean,
+            "gradient_sum": self.gradient_sum,
+            "last_mean": self._last_mean,
+            "last_gradient": self._last_gradient,
+            **named_directions(self.directions),
+        }
+
+    def numbers(self) -> dict[str, Any]:
+        counts = {"count": self._count, "windows": self._windows, "course": asdict(self._course)}
+        return {**counts, "curvature": self.curvature, "lengths": self._lengths}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self._count, self._windows = numbers["count"], numbers["windows"]
+        self.curvature, self._lengths = numbers["curvature"], numbers["lengths"]
+        self._course = Course(**numbers["course"])
+        self.directions = [self.new_direction() for _ in self._lengths]
+
+    def new_direction(self) -> Vector:
+        return self._space.zeros(self._storage.for_directions(self._space), self._storage.device)
 
     def _clear_window(self) -> None:
-        self._x.vector.zero_()
-        self._gradient.vector.zero_()
-        self.count = 0
+        torch._foreach_zero_(self.gradient_sum)
+        self._count = 0
 
     def _drop_directions(self) -> None:
-        self.started, self.directions, self.lengths, self.curvature = False, [], [], np.zeros((0, 0))
+        self._windows, self.directions, self._lengths, self.curvature = 0, [], [], np.zeros((0, 0))
+        self._course = Course(rest=self._course.rest)
 
-    def _end_window(
-        self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]
-    ) -> JumpResult:
-        view, old = self.view, self.directions
-        x, gradient = self._x.vector.div_(self.count), self._gradient.vector.div_(self.count)
-        complete_gradient(inner, view, self._gradient, self._x, active)
-        if not all(map(math.isfinite, view.dots((x, x), (gradient, gradient)))):
+    def _end_first_window(self) -> JumpResult:
+        squares = self._space.dots((self._mean, self._mean), (self.gradient_sum, self.gradient_sum))
+        if not all(map(math.isfinite, squares.tolist())):
             return JumpResult(JumpOutcome.NON_FINITE)
-        if not self.started:
-            self._last_x.copy_(x)
-            self._last_gradient.copy_(gradient)
-            self.started = True
-            return JumpResult(JumpOutcome.WARMING_UP)
+        torch._foreach_copy_(self._last_mean + self._last_gradient, self._mean + self.gradient_sum)
+        self._windows = 1
+        return JumpResult(JumpOutcome.WARMING_UP)
 
-        # From here on the two sums serve as scratch space.
-        move = _advance(self._last_x, x)
-        change = _advance(self._last_gradient, gradient)
-        *column, square = self._products([*old, move], change, (move, move))
-        view.scale(gradient.copy_(self._last_gradient), movable)
+    def _end_window(self, movable: list[bool]) -> JumpResult:
+        space, tensors, is_early = (
+            self._space,
+            self._space.tensors(),
+            self._windows <= min(self._size, _EARLY),
+        )
+        # A row for each direction and then the newest move and the change in gradient.
+        sums = (self._products(piece, tensors, movable) for piece in space.pieces)
+        products = space.total(space.pieces, sums).cpu().double().numpy()
+        if not np.isfinite(products).all():
+            if np.isfinite(products[-2:]).all():  # a direction did not fit into its dtype
+                self._drop_directions()
+            return JumpResult(JumpOutcome.NON_FINITE)
+        overlaps, column, slopes = products[:-1].T
+        length = math.sqrt(overlaps[-1])
+        cosines = [x / (length * each) if length * each else 0.0 for x, each in zip(overlaps, self._lengths)]
+        persistence = float(self._course.follow(cosines))
         # The newest move is left out: it shares its noise with this gradient, and always looks downhill.
-        slope = np.array(self._products(old, gradient))
-        if not np.isfinite([*column, square, *slope]).all():
-            self._drop_directions()
-            return JumpResult(JumpOutcome.NON_FINITE)
-        weights = forward_minimum(slope, self.curvature) if old else slope
-        limit = self.settings.max_jump * max(self.lengths, default=0.0)
-        self._combine(weights, self._gradient)
-        self._append(move, np.array(column), math.sqrt(square))
-        if not weights.any():
-            return JumpResult(JumpOutcome.NO_DESCENT if old else JumpOutcome.WARMING_UP)
-        if len(old) < self.settings.subspace_dim:
-            # At a good rate the first windows are far from quadratic, and jumps along them do lasting harm.
-            shift = self._gradient.vector
-            overlap, shift_square = view.dots((shift, move), (shift, shift))
-            if overlap < _EARLY_ALIGNMENT * math.sqrt(shift_square * square):
-                return JumpResult(JumpOutcome.WARMING_UP)
-        return self._take(self._gradient, self._x, movable, limit, int((weights > 0).sum()))
+        weights = forward_minimum(slopes[:-1], self.curvature) if self._course.is_earned else np.zeros(0)
+        limit = self._settings.max_jump * max(self._lengths, default=0.0)
+        shift = self._advance(weights, tensors, movable)
+        self._append(column, length)
+        if not self._course.is_earned:
+            reason = JumpOutcome.RESTING if self._course.rest else JumpOutcome.WARMING_UP
+            return JumpResult(reason if length else JumpOutcome.NO_DESCENT, persistence=persistence)
+        if shift is None:
+            return JumpResult(JumpOutcome.NO_DESCENT, persistence=persistence)
+        overlap, square = shift.tolist()
+        full = space.norm(self.gradient_sum, square)
+        # At a good rate the first windows are far from quadratic, and jumps along them do lasting harm.
+        if is_early and overlap < _EARLY_ALIGNMENT * full * length:
+            return JumpResult(JumpOutcome.WARMING_UP, persistence=persistence)
+        result = take(space, self.gradient_sum, full, movable, limit)
+        return result._replace(
+            directions=int((weights > 0).sum()) * bool(result.length), persistence=persistence
+        )
 
-    def _products(self, rows: list[Tensor], vector: Tensor, *more: tuple[Tensor, Tensor]) -> list[float]:
-        """Each row times `vector`. Rows of another dtype or device are converted one at a time."""
-        products = [torch.dot(row.to(vector), vector) for row in rows] + [torch.dot(a, b) for a, b in more]
-        return self.view.ranks.total(torch.stack(products)).tolist() if products else []
+    def _free(self, piece: Piece, tensors: Vector, movable: list[bool]) -> Tensor | float:
+        """1 for an entry that a jump may move. What stood still for the window stays still."""
+        return differs(piece.of(self._mean), piece.of(tensors)) if movable[piece.member] else 0.0
 
-    def _combine(self, weights: Array, out: Buffer) -> None:
-        out.vector.zero_()
-        for weight, direction in zip(weights, self.directions):
-            if weight:
-                out.vector.add_(direction.to(out.vector.device), alpha=min(weight, 1e30))
+    def _products(self, piece: Piece, tensors: Vector, movable: list[bool]) -> Tensor:
+        """With the newest move, the change in mean gradient, and the mean gradient of the free entries."""
+        mean, gradient = piece.of(self._mean), piece.of(self.gradient_sum)
+        probes = mean.new_empty(3, *mean.shape)
+        move, change, pull = probes.unbind()
+        torch.sub(mean, piece.of(self._last_mean).to(mean), out=move)
+        torch.sub(gradient, piece.of(self._last_gradient).to(mean), out=change)
+        torch.mul(gradient, self._free(piece, tensors, movable), out=pull)
+        matrix, rows = probes.view(3, mean.numel()), [*map(piece.of, self.directions), move, change]
+        return torch.stack([torch.mv(matrix, row.to(mean).view(-1)) for row in rows])
 
-    def _append(self, move: Tensor, column: Array, length: float) -> None:
+    def _advance(self, weights: Array, tensors: Vector, movable: list[bool]) -> Tensor | None:
+        """Make this window the last one, with its move as the newest direction.
+
+        With any weights, the jump replaces `gradient_sum`. Return its products with that move and itself.
+        """
+        space, is_full = self._space, len(self.directions) == self._size
+        slot = self.directions[0] if is_full else self.new_direction()
+        terms = [(min(weight, 1e30), each) for weight, each in zip(weights, self.directions) if weight]
+        sums = []
+        for piece in space.pieces:
+            mean, last_mean, shift = map(piece.of, (self._mean, self._last_mean, self.gradient_sum))
+            move = mean - last_mean.to(mean)
+            piece.of(self._last_gradient).copy_(shift)
+            if terms:
+                shift.zero_()
+                for weight, direction in terms:
+                    shift.add_(piece.of(direction).to(mean), alpha=weight)
+                shift.mul_(self._free(piece, tensors, movable))
+                sums.append(torch.stack([dot(move, shift), dot(shift, shift)]))
+            piece.of(slot).copy_(move)
+            last_mean.copy_(mean)
+        self.directions = [*self.directions[is_full:], slot]
+        return space.total(space.pieces, sums) if terms else None
+
+    def _append(self, column: Array, length: float) -> None:
         curvature = np.pad(self.curvature, (0, 1))
         curvature[-1] = curvature[:, -1] = column
-        drop = int(len(self.directions) == self.settings.subspace_dim)
-        slot = self.directions[0] if drop else self._new_direction()
-        self.directions = [*self.directions[drop:], slot.copy_(move)]
-        self.lengths, self.curvature = [*self.lengths[drop:], length], curvature[drop:, drop:]
-
-
-def _advance(last: Tensor, current: Tensor) -> Tensor:
-    """Store `current` in `last`, and return `current` overwritten with the difference."""
-    before = last.to(current.device, copy=True)
-    last.copy_(current)
-    return current.sub_(before)
+        drop = len(curvature) - len(self.directions)
+        self._lengths, self.curvature = [*self._lengths[drop:], length], curvature[drop:, drop:]
+        self._windows += 1

@@ -1,104 +1,193 @@
 """All that the wrapper keeps about one set of parameters, and the order in which a step uses it."""
 
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_sso._vector.flat import FlatView, learning_rate
+from torch_sso._vector.flat import Groups, learning_rate
 from torch_sso._vector.precision import UserPrecision
-from torch_sso.projective_gd._balance import Balancer, can_balance
-from torch_sso.projective_gd._inner import keep_within_bounds, may_move
-from torch_sso.projective_gd._jump import Jumper, JumpResult
+from torch_sso.projective_gd._balance import Balancer, can_balance, is_matrix
+from torch_sso.projective_gd._gradient_jump import GradientJumper
+from torch_sso.projective_gd._inner import keep_feasible
+from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings
+from torch_sso.projective_gd._loss_jump import LossJumper
+from torch_sso.projective_gd._space import Space
+from torch_sso.projective_gd._storage import Storage, default_subspace_dim
 from torch_sso.projective_gd._watch import Watch
 
 
+class Window(NamedTuple):
+    jump: JumpResult
+    balanced: float
+    earned: float
+
+
 class History:
-    """A step is `begin`, `record` before the parameters move, `end_inner_step` and then `finish`."""
+    """A step is `begin`, `record` of its gradients, `end_inner_step` and then `finish`.
 
-    exceeds_capacity = True  # by balancing's two vectors and the watch's one
+    One that the inner optimizer skips has no `record`, and the next takes its place.
+    """
 
-    def __init__(self, view: FlatView, jumper: Jumper) -> None:
-        self.view, self.jumper, self.device = view, jumper, jumper.device
-        settings = jumper.settings
-        self.capacity = settings.subspace_dim + 4
-        balances = settings.balance and settings.max_jump > 0 and any(map(can_balance, view.params))
-        self.balancer = Balancer(view) if balances else None
-        self.watch = Watch(view, settings.subspace_dim + 1, settings.period)
-        self._precision = UserPrecision(view.device)
-        self._active = [False] * len(view.params)
+    def __init__(self, params: list[Tensor], variant: str, settings: JumpSettings, storage: Storage) -> None:
+        self.space = space = Space(params)
+        self._settings, self.storage = settings, storage
+        self.subspace_dim = settings.subspace_dim or default_subspace_dim(space)
+        kind = GradientJumper if variant == "adaptive" else LossJumper
+        self.jumper: Jumper = kind(space, self.subspace_dim, settings, storage)
+        self.balancer: Balancer | None = None
+        self.watch = Watch(space, self.subspace_dim + 1, settings.period)
+        self._precisions = [UserPrecision(device) for device in dict.fromkeys(space.devices)]
+        self._choices: list[Any] | None = None  # each group's "balance"
+        self._has_begun, self._active = False, [False] * len(params)
 
     def begin(self, inner: Optimizer) -> None:
-        self._active = [False] * len(self.view.params)
+        self._active = []
+        self.choose_matrices(inner.param_groups)
         if not self.watch.knows_rates:
-            self.watch.note_rates(_rates(inner))
+            self.watch.note_rates(self._rates(inner))
+        if not self._has_begun:
+            self.jumper.before_step()
+            if self.balancer:
+                self.balancer.before_step()
+            self._has_begun = True
         self.watch.before_step()
-        if self.balancer:
-            self.balancer.add_parameters(-1)
 
-    def record(self, loss: Tensor | None) -> None:
+    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None:
         """The inner step may clear the gradients, so who had one is noted now."""
-        self._active = [param.grad is not None for param in self.view.params]
-        self.jumper.record(loss)
+        self.jumper.record(gradients, loss)
+        self._has_begun, self._active = False, [gradient is not None for gradient in gradients]
 
     def end_inner_step(self) -> None:
-        if self.balancer:
-            self.balancer.add_parameters(1)
         self.watch.after_step()
 
-    def finish(self, inner: Optimizer) -> tuple[JumpResult, float] | None:
-        """Balance and jump if it is time to. Return an ended window's result and mean balancing weight."""
-        if not any(self._active):
-            return None
+    @property
+    def has_recorded(self) -> bool:
+        return bool(self._active)
+
+    def finish(self, inner: Optimizer) -> Window | None:
+        """Balance and jump if it is time to."""
         balances = self.balancer is not None and self.balancer.count_step()
         if not (balances or self.jumper.window_is_full()):
             return None
-        groups, result = self.view.groups_of_params(inner.param_groups), None
-        self._precision.suspend()
+        groups = self.space.groups_of_params(inner.param_groups)
+        for precision in self._precisions:
+            precision.suspend()
         try:
-            if self.balancer and balances:
-                self.balancer.balance([on and may_move(group) for on, group in zip(self._active, groups)])
-                self._accept(inner)
-            if self.jumper.window_is_full():
-                movable = [on and learning_rate(group) > 0 for on, group in zip(self._active, groups)]
-                result = (
-                    self._end_window(inner, movable),
-                    self.balancer.take_mean_weight() if self.balancer else 0.0,
-                )
+            if balances:
+                self._balance(inner, groups)
+            return self._end_window(inner, groups) if self.jumper.window_is_full() else None
         finally:
-            self._precision.restore()
-        return result
+            for precision in reversed(self._precisions):
+                precision.restore()
 
-    def average(self, inner: Optimizer) -> Tensor | None:
-        return None if self.watch.objection(_rates(inner)) else self.jumper.average()
+    def has_average(self, inner: Optimizer) -> bool:
+        return self.jumper.has_average() and not self.watch.objection(self._rates(inner))
 
-    def state(self) -> dict[str, Any]:
-        balance = self.balancer.state() if self.balancer else None
-        return {**self.jumper.state(), "balance": balance, "watch": self.watch.state()}
+    def choose_matrices(self, groups: Groups) -> None:
+        """Follow each group's "balance". Balancing starts afresh if that changes who is balanced."""
+        choices = [group.get("balance") for group in groups]
+        if choices == self._choices:
+            return
+        for choice in choices:
+            if choice is not None and not isinstance(choice, bool):
+                raise ValueError(f'A group\'s "balance" must be True, False or None, got {choice!r}')
+            if choice and not isinstance(self.jumper, GradientJumper):
+                raise ValueError('variant="published" does not balance. Take "balance" out of the groups.')
+        params, default = self.space.params, self._settings.balance
+        own = [group.get("balance") for group in self.space.groups_of_params(groups)]
+        wanted = [
+            member
+            for member, choice in enumerate(own)
+            if (default if choice is None else choice)
+            and is_matrix(params[member])
+            and self._settings.max_jump
+        ]
+        members = [member for member in wanted if can_balance(params[member])]
+        if members != wanted:
+            warnings.warn(
+                "ProjectiveGD does not balance matrices that are sharded on both sides.", stacklevel=2
+            )
+        if members != (self.balancer.members if self.balancer else []):
+            self._start_balancing(members)
+        self._choices = choices
 
-    def load(self, state: dict[str, Any]) -> None:
-        self.jumper.load(state)
-        if self.balancer and state.get("balance"):
-            self.balancer.load(state["balance"])
-        if "watch" in state:  # format 1 has none
-            self.watch.load(state["watch"])
+    def entries(self) -> list[dict[str, Tensor]]:
+        """For each parameter, a copy of its part of every vector. Directions yet to come are zeros."""
+        entries = [{"seen": seen} for seen in self.watch.seen(self.storage.device)]
+        for name, vector in self._vectors().items():
+            for member, tensor in vector.items():
+                entries[member][name] = tensor.clone()
+        for place in range(len(self.jumper.directions), self.subspace_dim):
+            for entry, zeros in zip(entries, self.jumper.new_direction()):
+                entry[f"direction_{place}"] = (
+                    zeros.clone()
+                )  # a view would be saved with all that it is part of
+        return entries
 
-    def _end_window(self, inner: Optimizer, movable: list[bool]) -> JumpResult:
-        rates = _rates(inner)
+    def numbers(self) -> dict[str, Any]:
+        return {
+            "subspace_dim": self.subspace_dim,
+            "has_begun": self._has_begun,
+            "jump": self.jumper.numbers(),
+            "balance": self.balancer.numbers() if self.balancer else None,
+            "watch": self.watch.numbers(),
+        }
+
+    def restore(self, numbers: dict[str, Any], entries: Sequence[Any]) -> None:
+        """Into a new history, whose `subspace_dim` is that of the numbers. An entry maps names to tensors."""
+        self._has_begun = numbers["has_begun"]
+        self.jumper.restore(numbers["jump"])
+        if numbers["balance"]:
+            self._start_balancing(numbers["balance"]["members"])
+            assert self.balancer is not None
+            self.balancer.restore(numbers["balance"])
+        for name, vector in self._vectors().items():
+            for member, tensor in vector.items():
+                tensor.copy_(entries[member][name])
+        if numbers["watch"]:
+            self.watch.restore(numbers["watch"], [entry["seen"] for entry in entries])
+
+    def _vectors(self) -> dict[str, dict[int, Tensor]]:
+        own = {name: dict(enumerate(vector)) for name, vector in self.jumper.vectors().items()}
+        return {**own, **(self.balancer.vectors() if self.balancer else {})}
+
+    def _start_balancing(self, members: list[int]) -> None:
+        self.balancer = None  # its memory is free for the next
+        if members:
+            assert isinstance(self.jumper, GradientJumper)
+            self.balancer = Balancer(self.space, members, self.jumper.gradient_sum, self.storage)
+
+    def _balance(self, inner: Optimizer, groups: Groups) -> None:
+        assert self.balancer is not None
+        if not self.balancer.has_work():
+            return self.balancer.balance([], None)
+        self.balancer.balance(
+            [-1 if group.get("maximize") else 1 for group in groups], self.watch.undisturbed()
+        )
+        self._accept(inner)
+
+    def _end_window(self, inner: Optimizer, groups: Groups) -> Window:
+        weights = self.balancer.end_window() if self.balancer else (0.0, 0.0)
+        rates = self._rates(inner)
         objection = self.watch.objection(rates)
         self.watch.end_window(rates, forget=objection is not None)
         if objection:
             self.jumper.forget()
-            return JumpResult(objection)
+            return Window(JumpResult(objection), *weights)
+        movable = [is_active and learning_rate(group) > 0 for is_active, group in zip(self._active, groups)]
         result = self.jumper.jump(inner, movable, self._active)
-        self._accept(inner)
-        return result
+        if result.length:
+            self._accept(inner)
+        return Window(result, *weights)
 
     def _accept(self, inner: Optimizer) -> None:
         """Finish a move of the wrapper's own."""
-        keep_within_bounds(inner)
+        keep_feasible(inner)
         self.watch.accept()
 
-
-def _rates(inner: Optimizer) -> list[float]:
-    return [learning_rate(group) for group in inner.param_groups]
+    def _rates(self, inner: Optimizer) -> list[float]:
+        groups = {id(group): group for group in self.space.groups_of_params(inner.param_groups)}
+        return list(map(learning_rate, groups.values()))

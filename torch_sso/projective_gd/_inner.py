@@ -8,20 +8,36 @@ from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
 from torch_sso._loop.optimizer import DescentOptimizer
-from torch_sso._vector.flat import learning_rate
+from torch_sso._vector.flat import all_params, learning_rate
 
 # These orthogonalise or whiten their steps already, or keep iterates of their own that balancing would miss.
 _BALANCED_ALREADY = ("muon", "soap", "shampoo", "schedulefree")
 
 
 def layers(optimizer: Any) -> list[Any]:
-    """The optimizer and those that it stands for, as Accelerate's and ZeRO's do, outermost first."""
+    """The optimizer and those that it stands for, as Opacus's, SAM and Accelerate's do, outermost first."""
     found = [optimizer]
-    for name in ("optimizer", "optim", "base_optimizer", "_base_optimizer"):
-        inside = getattr(optimizer, name, None)
-        if isinstance(inside, Optimizer) and inside is not optimizer:
-            return found + layers(inside)
+    while (inside := _inside(found[-1])) is not None and not any(inside is layer for layer in found):
+        found.append(inside)
     return found
+
+
+def _inside(optimizer: Any) -> Optimizer | None:
+    for name in ("optimizer", "optim", "base_optimizer", "_base_optimizer", "original_optimizer"):
+        if isinstance(inside := getattr(optimizer, name, None), Optimizer):
+            return inside
+    held = held_optimizers(optimizer)
+    return held[0] if len(held) == 1 and _members(held[0]) == _members(optimizer) else None
+
+
+def held_optimizers(optimizer: Any) -> list[Optimizer]:
+    """Those among its attributes, or in a list there."""
+    values = [v for value in vars(optimizer).values() for v in (value if type(value) is list else [value])]
+    return list({id(value): value for value in values if isinstance(value, Optimizer)}.values())
+
+
+def _members(optimizer: Optimizer) -> set[int]:
+    return set(map(id, all_params(optimizer.param_groups)))
 
 
 def name_of(optimizer: Optimizer) -> str:
@@ -58,15 +74,25 @@ def is_named(optimizer: Optimizer, words: tuple[str, ...]) -> bool:
     return any(word in name for word in words for name in names)
 
 
+def searches(layer: Any) -> bool:
+    """Whether it calls a closure to find its own steps."""
+    closure = inspect.signature(type(layer).step).parameters.get("closure")
+    return isinstance(layer, LBFGS | DescentOptimizer) or bool(closure and closure.default is closure.empty)
+
+
 def suits_balancing(optimizer: Optimizer) -> bool:
-    for layer in layers(optimizer):
-        closure = inspect.signature(type(layer).step).parameters.get("closure")
-        if isinstance(layer, LBFGS | DescentOptimizer) or (closure and closure.default is closure.empty):
-            return False  # it searches for its own steps
-    return not is_named(optimizer, _BALANCED_ALREADY)
+    return not any(map(searches, layers(optimizer))) and not is_named(optimizer, _BALANCED_ALREADY)
 
 
-def keep_within_bounds(optimizer: Optimizer) -> None:
+def is_private(layer: Any) -> bool:
+    """Whether it clips and noises gradients for differential privacy, by the names that libraries use."""
+    own = vars(layer)
+    return (
+        "noise_multiplier" in own or "privacy_engine" in own or "noise_multiplier" in own.get("defaults", ())
+    )
+
+
+def keep_feasible(optimizer: Optimizer) -> None:
     for layer in layers(optimizer):
         if isinstance(layer, DescentOptimizer) and "_descent" in vars(layer):  # a proxy may pass for one
             layer._clamp()

@@ -28,6 +28,8 @@ def copied(value: Any, params: list[Tensor]) -> Any:
     def detach(item: Any) -> None:
         if isinstance(item, Tensor) and not item.is_leaf:  # deepcopy refuses these
             memo[id(item)] = item.detach().clone()
+        elif isinstance(item, Tensor) and id(item) not in memo and _is_quantised(item):
+            memo[id(item)] = _rebuilt(item)
         for part in (
             item.values() if isinstance(item, dict) else item if isinstance(item, list | tuple) else ()
         ):
@@ -35,6 +37,19 @@ def copied(value: Any, params: list[Tensor]) -> Any:
 
     detach(value)
     return copy.deepcopy(value, memo)
+
+
+def _is_quantised(tensor: Any) -> bool:
+    """Whether it is a subclass made of other tensors, such as torchao's, which may lack `clone`."""
+    return hasattr(tensor.to_local() if is_sharded(tensor) else tensor, "__tensor_flatten__")
+
+
+def _rebuilt(tensor: Any) -> Any:
+    if not hasattr(tensor, "__tensor_flatten__"):
+        return tensor.clone() if isinstance(tensor, Tensor) else tensor
+    names, context = tensor.__tensor_flatten__()
+    parts = {name: _rebuilt(getattr(tensor, name)) for name in names}
+    return type(tensor).__tensor_unflatten__(parts, context, tensor.shape, tensor.stride())
 
 
 def load_inner(inner: Optimizer, checkpoint: Any, is_its_own: bool) -> None:

@@ -1,18 +1,18 @@
 """What the two variants of ProjectiveGD share."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_sso._vector.allocation import allocate
-from torch_sso._vector.flat import Buffer, FlatView
+from torch_sso.projective_gd._space import Piece, Space, Vector
 from torch_sso.report import JumpOutcome
 
 
 class JumpSettings(NamedTuple):
-    subspace_dim: int
+    subspace_dim: int | None  # None leaves it to the model's size
     period: int
     max_jump: float
     balance: bool = False  # as in format 1
@@ -23,78 +23,63 @@ class JumpResult(NamedTuple):
     directions: int = 0
     length: float = 0.0
     shortened: bool = False
+    persistence: float = 0.0
 
 
-class Jumper:
+class Jumper(Protocol):
     """Records a window of the inner optimizer's path, and moves the parameters at its end."""
 
-    saved: ClassVar[tuple[str, ...]]  # the numbers and small matrices that go into a checkpoint
-    buffers: dict[str, Tensor]  # the tensors that do
-    count: int
+    directions: list[Vector]
 
-    def __init__(
-        self,
-        view: FlatView,
-        settings: JumpSettings,
-        history_dtype: torch.dtype | None,
-        history_device: torch.device | None,
-    ) -> None:
-        self.view, self.settings = view, settings
-        self.device = history_device or view.device
-        self.directions: list[Tensor] = []
-        self._history_dtype = history_dtype or view.dtype
+    def new_direction(self) -> Vector: ...
 
-    def record(self, loss: Tensor | None) -> None:
-        """Add the current parameters, and their gradients or `loss`, to the window."""
-        raise NotImplementedError
+    def before_step(self) -> None:
+        """Called once for each `record`, while the parameters are those that the step starts from."""
 
-    def window_is_full(self) -> bool:
-        raise NotImplementedError
+    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None: ...
 
-    def jump(self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
+    def window_is_full(self) -> bool: ...
+
+    def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         """End the window. The `active` parameters had a gradient in this step; the `movable` may move."""
-        raise NotImplementedError
 
     def forget(self) -> None:
         """Drop the history, this window included."""
-        raise NotImplementedError
 
-    def average(self) -> Tensor | None:
-        """The mean of the recent iterates as a new vector, or None before the first window has ended."""
-        raise NotImplementedError
+    def has_average(self) -> bool: ...
 
-    def state(self) -> dict[str, Any]:
-        numbers = {name: getattr(self, name) for name in self.saved}
-        return {**self.buffers, **numbers, "directions": self.directions}
+    def average(self, piece: Piece) -> Tensor:
+        """Of the recent iterates."""
 
-    def load(self, state: dict[str, Any]) -> None:
-        for name in self.saved:
-            setattr(self, name, state[name])
-        for name, buffer in self.buffers.items():
-            buffer.copy_(state[name])
-        self.directions = [self._new_direction().copy_(vector) for vector in state["directions"]]
+    def vectors(self) -> dict[str, Vector]:
+        """Those that are in use, by the names that they have in a checkpoint."""
 
-    def _new_vector(self, device: torch.device) -> Tensor:
-        return allocate((self.view.length,), self.view.dtype, device, "subspace_dim")
+    def numbers(self) -> dict[str, Any]: ...
 
-    def _new_direction(self) -> Tensor:
-        return allocate((self.view.length,), self._history_dtype, self.device, "subspace_dim")
+    def restore(self, numbers: dict[str, Any]) -> None:
+        """Afterwards `vectors` has those that were in use, ready to be filled."""
 
-    def _take(
-        self, shift: Buffer, spare: Buffer, movable: list[bool], limit: float, directions: int
-    ) -> JumpResult:
-        """Add `shift`, shortened to `limit`, to the movable parameters. Both buffers are overwritten."""
-        view = self.view
-        full = view.norm(view.scale(shift.vector, movable))
-        length = min(full, limit)
-        if not length > 0 or not math.isfinite(full):
-            return JumpResult(JumpOutcome.NO_DESCENT if math.isfinite(full) else JumpOutcome.NON_FINITE)
-        view.read(spare)
-        torch.add(spare.vector, shift.vector, alpha=length / full, out=shift.vector)
-        # Less than half the spacing at the top of the range cannot round a finite number to infinity.
-        if length > view.largest * view.epsilon / 8 and view.overflows(shift.vector, spare.vector):
-            return JumpResult(JumpOutcome.NON_FINITE)
-        for tensor, piece, free in zip(view.tensors(), shift.pieces, movable):
-            if free:
-                tensor.copy_(piece)
-        return JumpResult(JumpOutcome.JUMPED, directions, length, length < full)
+
+def named_directions(directions: list[Vector]) -> dict[str, Vector]:
+    return {f"direction_{place}": direction for place, direction in enumerate(directions)}
+
+
+def take(space: Space, shift: Vector, full: float, movable: list[bool], limit: float) -> JumpResult:
+    """Add `shift`, whose length is `full`, shortened to `limit`, to the movable parameters."""
+    length, tensors = min(full, limit), space.tensors()
+    if not length > 0 or not math.isfinite(full):
+        return JumpResult(JumpOutcome.NO_DESCENT if math.isfinite(full) else JumpOutcome.NON_FINITE)
+
+    def overflows(piece: Piece) -> Tensor:
+        old = piece.of(tensors)
+        new = torch.add(old, piece.of(shift), alpha=length / full).to(old.dtype)
+        return (old.isfinite() & ~new.isfinite()).any()
+
+    # Less than half the spacing at the top of the range cannot round a finite number to infinity.
+    is_long = length > min(info.max * info.eps / 8 for info in space.limits)
+    if is_long and space.total(space.pieces, map(overflows, space.pieces)).item():
+        return JumpResult(JumpOutcome.NON_FINITE)
+    for piece in space.pieces:
+        if movable[piece.member]:
+            piece.of(tensors).add_(piece.of(shift), alpha=length / full)
+    return JumpResult(JumpOutcome.JUMPED, length=length, shortened=length < full)

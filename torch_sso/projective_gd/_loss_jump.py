@@ -6,106 +6,124 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
-from torch_sso.projective_gd._jump import Jumper, JumpResult
+from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
+from torch_sso.projective_gd._space import Piece, Space, Vector
+from torch_sso.projective_gd._storage import Storage
 from torch_sso.projective_gd._surfaces import fit_quadratic, principal_coordinates
 from torch_sso.report import JumpOutcome
 
 
-class LossJumper(Jumper):
+class LossJumper:
     """Spans `directions` (P) with q iterates, fits a quadratic to the next K losses, and goes to its minimum.
 
     The K iterates are measured from the first of them, the anchor, which spares their small
     differences the rounding error of their size.
     """
 
-    saved = ("count", "has_mean")
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        view = self.view
-        self._scratch, self._offsets, self._anchor = (
-            view.split(self._new_vector(view.device)) for _ in range(3)
-        )
-        self._mean = self._new_vector(self.device)
-        self.buffers = {"offset_sum": self._offsets.vector, "anchor": self._anchor.vector, "mean": self._mean}
-        self.count, self.has_mean = 0, False
+    def __init__(self, space: Space, size: int, settings: JumpSettings, storage: Storage) -> None:
+        self._space, self._size, self._settings, self._storage = space, size, settings, storage
+        self._scratch, self._offsets, self._anchor = (space.zeros() for _ in range(3))
+        self._mean = space.zeros(device=storage.device)
+        self._count, self._has_mean = 0, False
+        self.directions: list[Vector] = []
         # A row per iterate, left on the device: its coordinates, its squared offset, and its loss.
         self._samples: list[Tensor] = []
 
-    def record(self, loss: Tensor | None) -> None:
+    def before_step(self) -> None:
+        """The iterate is read with its loss, since a closure may change it."""
+
+    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None:
         assert loss is not None
-        x = self._scratch.vector
-        self.view.read(self._scratch)
-        if self.count < self.settings.subspace_dim:
+        x = self._scratch
+        torch._foreach_copy_(x, self._space.tensors())
+        if self._count < self._size:
             self._extend_basis(x)
         else:
             if not self._samples:
-                self._anchor.vector.copy_(x)
-            self._offsets.vector.add_(x.sub_(self._anchor.vector))
-            products = [torch.dot(direction.to(x), x) for direction in [*self.directions, x]]
-            ranks = self.view.ranks
-            self._samples.append(ranks.agree(torch.stack([*products, loss / ranks.shards])))
-        self.count += 1
+                torch._foreach_copy_(self._anchor, x)
+            torch._foreach_sub_(x, self._anchor)
+            torch._foreach_add_(self._offsets, x)
+            products = self._space.dots(*((direction, x) for direction in [*self.directions, x]))
+            self._samples.append(torch.cat([products.to(loss), loss.view(1)]))
+        self._count += 1
 
     def window_is_full(self) -> bool:
-        return self.count >= self.settings.subspace_dim + self.settings.period
+        return self._count >= self._size + self._settings.period
 
-    def jump(self, inner: torch.optim.Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
+    def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         try:
             return self._end_window(movable)
         finally:
             self._clear_window()
 
     def forget(self) -> None:
-        self.has_mean = False
+        self._has_mean = False
         self._clear_window()
 
-    def average(self) -> Tensor | None:
-        return self._mean.to(self.view.device, copy=True) if self.has_mean else None
+    def has_average(self) -> bool:
+        return self._has_mean
 
-    def state(self) -> dict[str, Any]:
-        return {**super().state(), "samples": self._table()}
+    def average(self, piece: Piece) -> Tensor:
+        return piece.of(self._mean)
 
-    def load(self, state: dict[str, Any]) -> None:
-        super().load(state)
-        samples = torch.from_numpy(state["samples"])
-        if self.view.device.type != "cpu":
-            samples = samples.to(self.view.dtype).to(self.view.device)
+    def vectors(self) -> dict[str, Vector]:
+        own = {"offset_sum": self._offsets, "first_iterate": self._anchor, "last_mean": self._mean}
+        return {**own, **named_directions(self.directions)}
+
+    def numbers(self) -> dict[str, Any]:
+        counts = {"count": self._count, "directions": len(self.directions)}
+        return {**counts, "has_mean": self._has_mean, "samples": self._table()}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self._count, self._has_mean = numbers["count"], numbers["has_mean"]
+        self.directions = [self.new_direction() for _ in range(numbers["directions"])]
+        samples = torch.from_numpy(numbers["samples"])
+        if self._space.device.type != "cpu":
+            samples = samples.to(self._space.dtype).to(self._space.device)
         self._samples = list(samples)
 
+    def new_direction(self) -> Vector:
+        dtype = self._storage.dtype  # these are positions, so they are narrow only on request
+        return self._space.zeros([dtype] * len(self._mean) if dtype else None, self._storage.device)
+
     def _clear_window(self) -> None:
-        self.count, self.directions, self._samples = 0, [], []
-        self._offsets.vector.zero_()
+        self._count, self.directions, self._samples = 0, [], []
+        torch._foreach_zero_(self._offsets)
 
     def _table(self) -> Array:
         if not self._samples:
             return np.zeros((0, 0))
         return torch.stack(self._samples).cpu().double().numpy()
 
-    def _extend_basis(self, x: Tensor) -> None:
-        view = self.view
-        size = view.norm(x)
+    def _extend_basis(self, x: Vector) -> None:
+        space = self._space
+        size = space.norm(x)
         for direction in self.directions * 2:  # twice is enough for orthogonality
-            row = direction.to(x)
-            x.addcmul_(row, view.ranks.total(torch.dot(row, x)), value=-1)
-        remainder = view.norm(x)
-        epsilon = max(view.epsilon, torch.finfo(self._history_dtype).eps)
+            (product,) = space.dots((direction, x))
+            for own, along in zip(x, direction):
+                own.addcmul_(along.to(own), product.to(own), value=-1)
+        remainder = space.norm(x)
+        limits = [*space.limits, torch.finfo(self._storage.dtype or space.dtype)]
         # Successive iterates are almost parallel, so there may be fewer than q directions.
-        if 4 * epsilon * size < remainder < math.inf:
-            self.directions.append(self._new_direction().copy_(x.div_(remainder)))
+        if 4 * max(info.eps for info in limits) * size < remainder < math.inf:
+            self.directions.append(self.new_direction())
+            torch._foreach_div_(x, remainder)
+            torch._foreach_copy_(self.directions[-1], x)
 
     def _end_window(self, movable: list[bool]) -> JumpResult:
-        view, samples = self.view, self._table()
+        space, samples, mean = self._space, self._table(), self._offsets
         if not np.isfinite(samples).all():
             return JumpResult(JumpOutcome.NON_FINITE)
         points, squares, losses = samples[:, :-2], samples[:, -2], samples[:, -1]
-        mean = self._offsets.vector.div_(len(samples)).add_(self._anchor.vector)
-        self._mean.copy_(mean)
-        self.has_mean = True
+        torch._foreach_div_(mean, len(samples))
+        torch._foreach_add_(mean, self._anchor)
+        torch._foreach_copy_(self._mean, mean)
+        self._has_mean = True
         reach = math.sqrt(squares.max())
-        coordinates, axes = principal_coordinates(points, 8 * view.limits.eps * reach)
+        coordinates, axes = principal_coordinates(points, 8 * torch.finfo(space.dtype).eps * reach)
         fit = fit_quadratic(coordinates, losses) if len(axes) else None
         if fit is None:
             return JumpResult(JumpOutcome.DEGENERATE)
@@ -114,8 +132,9 @@ class LossJumper(Jumper):
             return JumpResult(JumpOutcome.NOT_CONVEX)
         # Proposition 1: the minimum inside the subspace, and the mean iterate outside it.
         for weight, direction in zip(-np.linalg.solve(hessian, slope) @ axes, self.directions):
-            mean.add_(direction.to(mean.device), alpha=np.clip(weight, -1e30, 1e30))
-        view.read(self._scratch)
-        mean.sub_(self._scratch.vector)
-        limit = self.settings.max_jump * reach
-        return self._take(self._offsets, self._scratch, movable, limit, len(axes))
+            for own, along in zip(mean, direction):
+                own.add_(along.to(own), alpha=np.clip(weight, -1e30, 1e30))
+        for own, tensor, is_movable in zip(mean, space.tensors(), movable):
+            own.sub_(tensor) if is_movable else own.zero_()
+        result = take(space, mean, space.norm(mean), movable, self._settings.max_jump * reach)
+        return result._replace(directions=len(axes) * bool(result.length))

@@ -1,59 +1,22 @@
 """The wrapper's changing state, and its part in each step."""
 
-import functools
-import itertools
-import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.objective import scalar_loss
-from torch_sso._vector.flat import FlatView, all_params, trainable
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.projective_gd._balance import can_balance, is_matrix
-from torch_sso.projective_gd._gradient_jump import GradientJumper
+from torch_sso.projective_gd._eager import eager
+from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
-from torch_sso.projective_gd._inner import may_move, will_step, with_hooks
-from torch_sso.projective_gd._jump import JumpSettings
-from torch_sso.projective_gd._loss_jump import LossJumper
+from torch_sso.projective_gd._inner import is_private, may_move, will_step
+from torch_sso.projective_gd._notices import Notices
+from torch_sso.projective_gd._tap import Tap, reading_first_call
 from torch_sso.projective_gd._weight_decay import complete_loss
 from torch_sso.report import JumpOutcome, JumpReport
-
-F = TypeVar("F", bound=Callable[..., Any])
-Storage = tuple[torch.dtype | None, torch.device | None]
-
-_BYPASSED_STEPS = 100
-_WHY_NOT = {
-    JumpOutcome.WARMING_UP: (
-        "its history never fills. Either the steps have no gradients or a rate of 0, or the trainable "
-        "parameters keep changing"
-    ),
-    JumpOutcome.OUTDATED: "something keeps changing the parameters from outside, or cutting the rate sharply",
-    JumpOutcome.NON_FINITE: "every window holds an infinite or NaN value",
-    JumpOutcome.NO_DESCENT: "no direction of the recent path leads downhill. The rate may be too high",
-    JumpOutcome.NOT_CONVEX: "the fitted surface is never convex",
-    JumpOutcome.DEGENERATE: "the path is too short or too straight to fit a surface to",
-}
-
-
-def eager(method: F) -> F:
-    """Keep a method out of `torch.compile`, which neither keeps its state nor sees gradients as it does."""
-
-    @functools.wraps(method)
-    def run(*arguments: Any) -> Any:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(run)(*arguments)
-        if torch.is_inference_mode_enabled():
-            with torch.inference_mode(False):
-                return run(*arguments)
-        with torch.set_grad_enabled(False):
-            return method(*arguments)
-
-    return run  # type: ignore[return-value]
 
 
 class Run:
@@ -61,61 +24,20 @@ class Run:
     none of its own attributes after it is made, and all that changes is in here.
     """
 
-    def __init__(
-        self, inner: Optimizer, variant: str, settings: JumpSettings, storage: Storage, group: GroupHandle
-    ) -> None:
-        self.inner, self.variant, self.settings, self.storage, self.group = (
-            inner,
-            variant,
-            settings,
-            storage,
-            group,
-        )
-        self.history: History | None = None
-        self.steps, self.report = 0, JumpReport()
+    def __init__(self, inner: Optimizer, histories: Histories, group: GroupHandle) -> None:
+        self.inner, self.histories, self.group = inner, histories, group
+        self.steps, self.report, self.notices = 0, JumpReport(), Notices()
         self.is_averaged = False
-        self._idle_steps, self._has_warned = 0, False
-        self._alarms: list[Any] = []
+        self._tap: Tap | None = None
+        self._history: History | None = None  # that of the step under way
+        self._is_hooked = False
+        self._held: list[Tensor | None] | None = None  # the gradients before a step that may change them
 
-    def build(self, params: list[Tensor], settings: JumpSettings | None = None) -> History:
-        view = FlatView(params, self.group)
-        kind = GradientJumper if self.variant == "adaptive" else LossJumper
-        settings = settings or self.settings
-        if (
-            settings.balance
-            and settings.max_jump
-            and any(is_matrix(p) and not can_balance(p) for p in params)
-        ):
-            warnings.warn(
-                "ProjectiveGD balances only matrices that are whole or sharded by rows.", stacklevel=2
-            )
-        return History(view, kind(view, settings, *self.storage))
-
-    def bind(self) -> History:
-        """The history of every parameter that has been trainable, so that freezing in turn costs nothing."""
-        groups = self.inner.param_groups
-        if self.history and self.history.view.describes(all_params(groups)):
-            return self.history
-        wanted = {
-            id(param) for param in (*trainable(groups), *(self.history.view.params if self.history else ()))
-        }
-        self.history = rebind(self.history, [p for p in all_params(groups) if id(p) in wanted], self.build)
-        return self.history
-
-    def watch_for_bypass(self) -> None:
-        """Until the wrapper's first step, warn if the inner optimizer goes on being stepped without it."""
-        steps = itertools.count(1)
-
-        @eager
-        def count(*_: Any) -> None:
-            if next(steps) == _BYPASSED_STEPS:
-                warnings.warn(
-                    "This optimizer is wrapped in a ProjectiveGD that is never stepped, and so does nothing. "
-                    "Call step() on the wrapper, and give the wrapper to your training framework.",
-                    stacklevel=2,
-                )
-
-        self._alarms = [layer.register_step_post_hook(count) for layer in with_hooks(self.inner)[:1]]
+    @property
+    def tap(self) -> Tap:
+        if self._tap is None or self._tap.layers[0] is not self.inner:
+            self._tap = Tap(self.inner)
+        return self._tap
 
     def refuse_if_averaged(self, action: str) -> None:
         if self.is_averaged:
@@ -124,72 +46,142 @@ class Run:
                 "Call it after the block. To keep the averaged weights, save the model alone."
             )
 
+    def step(self, closure: Callable[[], Any] | None, loss: Any) -> Any:
+        is_followed = self._begin_step()
+        try:
+            if is_followed and not self._is_hooked:
+                if closure is None:
+                    self._read(loss)  # before the inner step overwrites the gradients
+                else:
+                    closure = reading_first_call(
+                        closure, lambda own: self._read(own if loss is None else loss)
+                    )
+            result = self.inner.step() if closure is None else self.inner.step(closure)
+        finally:
+            history = self._end_inner_step()
+        self._finish_step(history)
+        return result
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        """Call another method of the inner optimizer. If the innermost steps in it, that is a step."""
+        self._await_step(name)
+        try:
+            result = getattr(self.inner, name)(*args, **kwargs)
+        finally:
+            history = self._end_inner_step()
+        self._finish_step(history)
+        return result
+
     @eager
-    def begin_step(self) -> bool:
-        """Return whether the coming step is part of the path. If so, `end_inner_step` must follow."""
+    def _await_step(self, name: str) -> None:
+        def begin_and_read(loss: Any) -> None:
+            if self._begin_step():
+                self.tap.listen(None)
+                self._read(loss)
+
+        self.notices.note_other_call(name)
+        if self.histories.variant == "adaptive" and len(self.tap.layers) > 1 and self.tap.needs_hook():
+            self.tap.listen(begin_and_read)
+
+    @eager
+    def _begin_step(self) -> bool:
+        """Return whether the coming step is part of the path. `_end_inner_step` must follow."""
         self.refuse_if_averaged("step")
-        while self._alarms:
-            self._alarms.pop().remove()
-        history = self.bind()
-        if not will_step(self.inner):
+        self.notices.note_step()
+        groups, is_adaptive = self.inner.param_groups, self.histories.variant == "adaptive"
+        if self._would_leak(is_adaptive):
             return False
-        self._count_idle_step()
+        history = self.histories.for_step(groups)
+        if history is None or not will_step(self.inner):
+            return False
         # torch.distributed.checkpoint makes a step with lr = 0 to create the state.
-        if not any(map(may_move, self.inner.param_groups)):
+        if not any(map(may_move, groups)):
+            self._note_idle_step(history)
             return False
         history.begin(self.inner)
+        self._history, self._is_hooked = history, is_adaptive and self.tap.needs_hook()
+        if self._is_hooked:
+            self.tap.listen(self._read)
+        return True
+
+    def _would_leak(self, is_adaptive: bool) -> bool:
+        if is_adaptive and is_private(self.tap.core):
+            cause = "this optimizer clips and noises gradients where the wrapper cannot read the result"
+        elif not is_adaptive and any(map(is_private, self.tap.layers)):
+            cause = 'variant="published" fits the loss, which is not private. The default variant is safe'
+        else:
+            return False
+        self.notices.give("privacy", f"ProjectiveGD steps aside to keep differential privacy: {cause}.")
         return True
 
     @eager
-    def record(self, loss: Any) -> None:
-        assert self.history is not None
-        view = self.history.view
-        if all(param.grad is None for param in view.params):
-            return  # a skipped batch
-        if self.variant == "adaptive":
-            self.history.record(None)
-            return
+    def _read(self, loss: Any) -> None:
+        history = self._history
+        assert history is not None
+        grads = [param.grad for param in history.space.params]
+        if self.histories.variant != "adaptive":
+            if any(grad is not None for grad in grads):
+                history.record(grads, self._objective(history, loss))
+        elif self.tap.is_opaque():
+            self._held = grads
+        else:
+            # A GradScaler leaves it to a fused optimizer to divide by this.
+            self._record(history, grads, vars(self.tap.core).get("grad_scale"))
+
+    def _record(self, history: History, grads: list[Tensor | None], scale: Tensor | None = None) -> None:
+        if any(grad is not None for grad in grads):  # or else it is a skipped batch
+            own = history.space.gradients(grads)
+            if scale is not None:
+                own = [grad if grad is None else grad / scale.to(grad.device) for grad in own]
+            history.record(own, None)
+
+    def _objective(self, history: History, loss: Any) -> Tensor:
         if loss is None:
             raise TypeError(
                 'variant="published" fits loss values: call step(loss=loss), or pass a closure that '
                 "returns the loss. The default variant needs neither."
             )
-        if not view.ranks.has_mesh:
+        space = history.space
+        if not space.shards.has_mesh:
             self.group.warn_if_missing("ProjectiveGD")
-        self.history.record(complete_loss(self.inner, view, scalar_loss(loss, view)))
+        loss = scalar_loss(loss, space)
+        loss = loss.to(torch.promote_types(loss.dtype, space.dtype), copy=True)
+        return complete_loss(self.inner, space, space.shards.mean_over_ranks(loss, self.group))
 
     @eager
-    def end_inner_step(self) -> None:
-        assert self.history is not None
-        self.history.end_inner_step()
+    def _end_inner_step(self) -> History | None:
+        history, held, self._history, self._held = self._history, self._held, None, None
+        self.tap.listen(None)
+        if history is not None:
+            history.end_inner_step()
+            if held is not None:
+                now = [param.grad for param in history.space.params]
+                self._record(
+                    history, [before if after is None else after for before, after in zip(held, now)]
+                )
+        return history
 
     @eager
-    def finish_step(self) -> None:
-        assert self.history is not None
+    def _finish_step(self, history: History | None) -> None:
+        if history is None:
+            return
+        if self._is_hooked and not history.has_recorded and any(map(is_private, self.tap.layers)):
+            return  # Opacus has only added up part of a batch
+        self._note_idle_step(history)
         self.steps += 1
-        if ended := self.history.finish(self.inner):
-            result, balanced = ended
-            jumps = self.report.total_jumps + (result.reason is JumpOutcome.JUMPED)
-            self.report = JumpReport(
-                step=self.steps, total_jumps=jumps, balanced=balanced, **result._asdict()
-            )
-            # Once it has jumped, finding nothing more to gain is no fault.
-            if jumps and result.reason not in (
-                JumpOutcome.WARMING_UP,
-                JumpOutcome.OUTDATED,
-                JumpOutcome.NON_FINITE,
-            ):
-                self._idle_steps = 0
+        if window := history.has_recorded and history.finish(self.inner):
+            jumps = self.report.total_jumps + (window.jump.reason is JumpOutcome.JUMPED)
+            fields = {"balanced": window.balanced, "earned": window.earned, **window.jump._asdict()}
+            self.report = JumpReport(step=self.steps, total_jumps=jumps, **fields)
+            self.notices.note_window(self.report)
 
-    def _count_idle_step(self) -> None:
-        self._idle_steps += 1
-        size, period, max_jump, _ = self.settings
-        if self._idle_steps > max((size + 8) * period, 200) and max_jump and not self._has_warned:
-            self._has_warned = True
-            reason = self.report.reason
-            if reason not in _WHY_NOT or self.report.step < self.steps - 2 * (size + period):
-                reason = JumpOutcome.WARMING_UP
-            warnings.warn(
-                f"ProjectiveGD has not jumped in {self._idle_steps - 1} steps: {_WHY_NOT[reason]}.",
-                stacklevel=2,
-            )
+    def _note_idle_step(self, history: History) -> None:
+        size, (_, period, max_jump, _), turns = (
+            history.subspace_dim,
+            self.histories.settings,
+            len(self.histories.all),
+        )
+        if max_jump:
+            is_recent = self.report.step >= self.steps - 2 * (size + period) * turns
+            reason = self.report.reason if is_recent else JumpOutcome.WARMING_UP
+            self.notices.note_idle_step(max((max(size, 8) + 8) * period, 200) * turns, reason)

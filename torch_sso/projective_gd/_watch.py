@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
 from torch_sso.projective_gd._sample import Samples
+from torch_sso.projective_gd._space import Space, Vector
 from torch_sso.report import JumpOutcome
 
 _LARGE = 4.0  # an edit this many times the inner optimizer's typical step is large
@@ -22,32 +22,35 @@ class Watch:
     It adds up on the device, and is asked only where the wrapper synchronises anyway.
     """
 
-    def __init__(self, view: FlatView, windows: int, period: int) -> None:
-        self._view, self._windows, self._period = view, windows, period
-        self._samples, self._has_sample = Samples(view), False
+    def __init__(self, space: Space, windows: int, period: int) -> None:
+        self._space, self._windows, self._period = space, windows, period
+        self._samples, self._has_sample = Samples(space), False
         # For each parameter, in squared lengths: its edits, its steps, and its largest edit.
-        self._totals = torch.zeros(3, len(view.params), dtype=view.dtype, device=view.device)
-        self._sums, self._largest = self._totals[:2], self._totals[2]
-        self._steps = 0
-        self._last: Array = np.zeros((2, len(view.params)))  # the last window's mean step and largest edit
+        self._totals = torch.zeros(3, len(space.params), dtype=space.dtype, device=space.device)
+        self._steps, self._is_stepping = 0, False
+        self._last: Array = np.zeros((2, len(space.params)))  # the last window's mean step and largest edit
         self._rates: list[list[float]] = []  # each group's, at the ends of the recent windows
 
     def before_step(self) -> None:
-        if not self._has_sample:
+        if not self._has_sample or self._is_stepping:
             self.accept()
-        self._samples.take(self._samples.before)
+        self._sample()
 
     def after_step(self) -> None:
-        self._samples.take(self._samples.after)
-        squares = self._samples.advance()
-        self._sums.add_(squares)
-        torch.maximum(self._largest, squares[0], out=self._largest)
+        self._sample()
         self._steps += 1
 
     def accept(self) -> None:
         """Take the parameters as they stand for part of the run."""
+        self._add_up()
         self._samples.take(self._samples.last)
-        self._has_sample = True
+        self._has_sample, self._is_stepping = True, False
+
+    def undisturbed(self) -> Tensor:
+        """For each parameter, on the device, whether this window has had no large edit of it."""
+        self._add_up()
+        _, steps, largest = self._over_shards(self._totals)
+        return largest <= steps * (_LARGE**2 / max(self._steps, 1))
 
     def note_rates(self, rates: list[float]) -> None:
         self._rates = [*self._rates, rates][-self._windows :]
@@ -58,6 +61,7 @@ class Watch:
 
     def objection(self, rates: list[float]) -> JumpOutcome | None:
         """Why the history must not be used, given this window so far and the groups' present `rates`."""
+        self._add_up()
         totals = self._totals.clone()
         if self._has_sample:
             edit = self._samples.distance_from_last()
@@ -72,14 +76,15 @@ class Watch:
         recurs = (largest < 9 * self._last[1]) & (largest < self._period**2 * typical)
         edited = (largest > _LARGE**2 * typical) & (largest > _ISOLATED * edits) & ~recurs
         # The end of a gradual decay is steep too, but is a small fall beside the history's rates.
-        cut = self._rates and any(
+        earlier = [each for each in self._rates if len(each) == len(rates)]
+        cut = earlier and any(
             0 < now < _CUT * past[-1] and past[-1] - now > max(past) / 2
-            for now, *past in zip(rates, *self._rates)
+            for now, *past in zip(rates, *earlier)
         )
         return JumpOutcome.OUTDATED if edited.any() or cut else None
 
     def end_window(self, rates: list[float], forget: bool) -> None:
-        _, steps, largest = self._read(self._totals.clone())
+        _, steps, largest = self._read(self._totals)
         self._last = np.nan_to_num(np.stack([steps / max(self._steps, 1), largest]), posinf=0)
         self._totals.zero_()
         self._steps = 0
@@ -87,31 +92,51 @@ class Watch:
             self._rates = []
         self.note_rates(rates)
 
-    def state(self) -> dict[str, Any]:
-        """The sample goes inside a copy of the parameters, whose layout does not depend on the sharding."""
-        last = None
+    def seen(self, device: torch.device | None) -> Vector:
+        """The last sample, inside a copy of the parameters, whose layout does not depend on the sharding."""
+        self._add_up()
+        copies = [tensor.to(device or tensor.device, copy=True) for tensor in self._space.tensors()]
         if self._has_sample:
-            copies = [tensor.to(self._view.dtype, copy=True) for tensor in self._view.tensors()]
             torch._foreach_copy_(self._samples.entries_of(copies), self._samples.last)
-            last = self._view.buffer()
-            torch._foreach_copy_(last.pieces, copies)
-        return {
-            "last": None if last is None else last.vector,
-            "totals": self._totals.cpu().double().numpy().copy(),
-            "last_window": self._last,
-            "steps": self._steps,
-            "rates": self._rates,
-        }
+        return [copy.contiguous() for copy in copies]
 
-    def load(self, state: dict[str, Any]) -> None:
-        view = self._view
-        self._has_sample = state["last"] is not None
-        if self._has_sample:
-            copies = [torch.empty_like(tensor, dtype=view.dtype) for tensor in view.tensors()]
-            torch._foreach_copy_(copies, view.split(state["last"].to(view.device, view.dtype)).pieces)
-            torch._foreach_copy_(self._samples.last, self._samples.entries_of(copies))
-        self._totals.copy_(torch.from_numpy(state["totals"]).to(view.dtype))
-        self._last, self._steps, self._rates = state["last_window"], state["steps"], state["rates"]
+    def numbers(self) -> dict[str, Any]:
+        self._add_up()
+        counts = {"has_sample": self._has_sample, "steps": self._steps, "rates": self._rates}
+        return {**counts, "totals": self._totals.cpu().double().numpy().copy(), "last_window": self._last}
+
+    def restore(self, numbers: dict[str, Any], seen: Vector) -> None:
+        self._has_sample, self._steps, self._rates = numbers["has_sample"], numbers["steps"], numbers["rates"]
+        self._totals.copy_(torch.from_numpy(numbers["totals"]).to(self._space.dtype))
+        self._last = numbers["last_window"]
+        copies = [
+            torch.empty_like(tensor, device=values.device).copy_(values)
+            for tensor, values in zip(self._space.tensors(), seen)
+        ]
+        torch._foreach_copy_(self._samples.last, self._samples.entries_of(copies))
+
+    def _sample(self) -> None:
+        is_full = self._samples.add()
+        self._is_stepping = not self._is_stepping
+        if is_full:
+            self._add_up()
+
+    def _add_up(self) -> None:
+        """The distances between samples are edits and steps in turn."""
+        if not (count := self._samples.pending):
+            return
+        distances, (edits, steps, largest) = self._samples.distances(), self._totals.unbind()
+        first_edit = (count - self._is_stepping) % 2
+        if count > first_edit:
+            between_steps = distances[first_edit::2]
+            edits.add_(between_steps.sum(0))
+            torch.maximum(largest, between_steps.amax(0), out=largest)
+        if count > 1 - first_edit:
+            steps.add_(distances[1 - first_edit :: 2].sum(0))
+
+    def _over_shards(self, totals: Tensor) -> Tensor:
+        shards = self._space.shards
+        return shards.each(totals.T.clone(), list(range(totals.shape[1]))).T if shards.has_mesh else totals
 
     def _read(self, totals: Tensor) -> Array:
-        return self._view.ranks.total(totals).cpu().double().numpy()
+        return self._over_shards(totals).cpu().double().numpy().copy()

@@ -1,0 +1,40 @@
+"""This rank's part of a vector as a checkpoint's tensor, sharded like its parameter, and back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sso._vector.flat import local
+from torch_sso._vector.ranks import is_sharded
+
+
+def export(part: Tensor, param: Any, is_stacked: bool = False) -> Tensor:
+    """If it `is_stacked`, the first dimension counts vectors. A complex number stays a pair of real ones."""
+    if not is_sharded(param):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    whole = torch.empty([*part.shape[:is_stacked], *param.shape, *[2] * param.is_complex()], device="meta")
+    layout = param.device_mesh, placements(param, is_stacked)
+    return DTensor.from_local(part, *layout, shape=whole.shape, stride=whole.stride())
+
+
+def own_part(saved: Tensor, param: Any, is_stacked: bool = False) -> Tensor:
+    if is_sharded(param) and not is_sharded(saved):
+        from torch.distributed.tensor import distribute_tensor
+
+        saved = distribute_tensor(saved, param.device_mesh, placements(param, is_stacked))
+    return local(saved)
+
+
+def placements(param: Any, is_stacked: bool) -> list[Any]:
+    if not is_stacked:
+        return list(param.placements)
+    from torch.distributed.tensor import Shard
+
+    if any(not (p.is_replicate() or type(p) is Shard) for p in param.placements):
+        raise NotImplementedError(
+            f"This optimizer's checkpoints support Shard and Replicate placements, not {param.placements}."
+        )
+    return [p if p.is_replicate() else Shard(p.dim + 1) for p in param.placements]

@@ -1,0 +1,99 @@
+"""One optimizer's checkpoint of format 1 or 2 in today's format, with stand-ins for its parameters."""
+
+import inspect
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sso import LQNSSO, SubspaceOptimizer, classic, constrained
+from torch_sso._checkpoint.format import DESCENT, WRAPPER, Entry, Layout, StateDict, find_header, saved_ids
+from torch_sso._checkpoint.rows import stack_of
+from torch_sso._vector.flat import Groups, all_params, local
+from torch_sso.projective_gd._balance import can_balance
+from torch_sso.projective_gd._entries import read_histories, write_histories
+from torch_sso.projective_gd._histories import Histories
+from torch_sso.projective_gd._jump import JumpSettings
+from torch_sso.projective_gd._storage import Storage
+
+_KINDS = {**vars(classic), **vars(constrained), "LQNSSO": LQNSSO, "SubspaceOptimizer": SubspaceOptimizer}
+
+
+def migrated(checkpoint: StateDict) -> tuple[StateDict, list[str]]:
+    """The new checkpoint, and a line for the optimizer and for any wrapper round it."""
+    checkpoint, lines = {"state": {}, **checkpoint}, []
+    for key, convert in ((DESCENT, _descent), (WRAPPER, _wrapper)):
+        if (header := find_header(checkpoint, key)) is None:
+            continue
+        layout = Layout(key, {k: v for k, v in header.items() if k not in ("format_version", "body")})
+        groups = _stand_ins(checkpoint, json.loads(header["body"]), key)
+        body = layout.read_body(checkpoint, groups)
+        assert body is not None
+        version = body["version"]
+        new, entries, advice = convert(layout, checkpoint, groups, body)
+        checkpoint = layout.write(layout.strip(checkpoint), groups, new, entries, 0)
+        lines.append(f"Converted {header['optimizer']} from format {version}.{advice}")
+    return checkpoint, lines
+
+
+def _stand_ins(checkpoint: StateDict, body: dict[str, Any], key: str) -> Groups:
+    saved = checkpoint["param_groups"]
+    params = []
+    for name, shape in zip(saved_ids(checkpoint, saved), body["shapes"]):
+        stack = checkpoint["state"].get(name, {}).get(key)
+        stack = stack[0] if isinstance(stack, tuple) else stack
+        if stack is None:
+            params.append(torch.zeros(()).expand(shape))
+            continue
+        zeros = torch.zeros(stack.shape[1:], dtype=stack.real.dtype)
+        params.append((zeros if zeros.dim() == len(shape) else torch.view_as_complex(zeros)).requires_grad_())
+    each = iter(params)
+    return [{"params": [next(each) for _ in group["params"]]} for group in saved]
+
+
+def _descent(
+    layout: Layout, checkpoint: StateDict, groups: Groups, body: dict[str, Any]
+) -> tuple[dict[str, Any], dict[int, Entry], str]:
+    """Only the stacks change: they are padded as the optimizer's own template is."""
+    entries: dict[int, Entry] = {}
+    if body["method"] is not None:
+        name, members = layout.identity["optimizer"], body["members"]
+        params = [all_params(groups)[position] for position in members]
+        kind = _KINDS[name]
+        takes = inspect.signature(kind).parameters  # the shape depends on neither of these
+        needed = {k: v for k, v in {"lr": 1.0, "constraint": constrained.Ball(1.0)}.items() if k in takes}
+        optimizer = kind([{**group} for group in groups], **needed)
+        capacity = optimizer._build(params, optimizer._saved_groups(checkpoint, body)).capacity
+        for position, param, entry in zip(members, params, layout.entries(checkpoint, groups, body, members)):
+            assert entry is not None
+            entries[position] = {"rows": _padded(stack_of(entry, param, body, layout.key), param, capacity)}
+    return {name: value for name, value in body.items() if name != "version"}, entries, ""
+
+
+def _padded(stack: Tensor, param: Tensor, capacity: int) -> Tensor:
+    padded = stack.new_zeros(capacity, *local(param).shape)
+    padded[: len(stack)] = stack.view(len(stack), *padded.shape[1:])
+    return padded
+
+
+def _wrapper(
+    layout: Layout, checkpoint: StateDict, groups: Groups, body: dict[str, Any]
+) -> tuple[dict[str, Any], dict[int, Entry], str]:
+    settings, params = JumpSettings(**body["settings"]), all_params(groups)
+    widest = max((local(param).dtype for param in params), key=lambda dtype: dtype.itemsize)
+    histories = Histories(layout.identity["variant"], settings, Storage(widest, None))
+    with torch.no_grad():
+        described, entries = write_histories(
+            read_histories(histories, layout, checkpoint, groups, body), groups
+        )
+    for position, entry in entries.items():
+        # A new wrapper balances by default, so its template asks for these even if the run did not.
+        if can_balance(params[position]) and "anchor" not in entry:
+            for name in ("anchor", "last_move", "correction"):
+                entry[name] = torch.zeros_like(entry["seen"])
+    kept: dict[str, Any] = {
+        name: body[name] for name in ("settings", "steps", "report", "empty") if name in body
+    }
+    kept.update(histories=described, was_unprotected=True)
+    return kept, entries, f" Load it into one with subspace_dim={settings.subspace_dim}."

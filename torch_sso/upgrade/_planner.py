@@ -1,0 +1,74 @@
+"""Makes the template of `dcp.load` follow the folder."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed import tensor as dtensor
+from torch.distributed.checkpoint import DefaultLoadPlanner
+from torch.distributed.checkpoint.metadata import Metadata, TensorStorageMetadata
+
+from torch_sso._checkpoint.format import PREFIXES
+
+
+class Planner(DefaultLoadPlanner):
+    """Loads whatever history the folder has: of an older format, or of other settings than the optimizer's.
+
+    It takes the arguments of `DefaultLoadPlanner`. Use it as `dcp.load(state, ..., planner=Planner())`.
+    """
+
+    def set_up_planner(
+        self, state_dict: dict[str, Any], metadata: Metadata | None = None, is_coordinator: bool = False
+    ) -> None:
+        """Called by `dcp.load`."""
+        assert metadata is not None
+        saved: dict[str, dict[str, Any]] = defaultdict(dict)
+        for key, description in metadata.state_dict_metadata.items():
+            stem, _, name = key.rpartition(".")
+            if name in PREFIXES or _is_ours(name):
+                saved[stem][name] = description
+        for stem, (holder, keys) in _entries(state_dict).items():
+            like = next(value for value in [holder.pop(key) for key in keys] if isinstance(value, Tensor))
+            head, dot, _ = keys[0].rpartition(".")  # a flattened state has the parameter's name in each key
+            holder.update({head + dot + name: _slot(each, like) for name, each in saved[stem].items()})
+        super().set_up_planner(state_dict, metadata, is_coordinator)
+
+
+def _is_ours(name: str) -> bool:
+    return name.startswith(tuple(PREFIXES.values()))
+
+
+def _entries(template: Any) -> dict[str, tuple[dict[str, Any], list[str]]]:
+    """By each parameter's path: the dict that holds our part of its state, and our keys there."""
+    found: dict[str, tuple[dict[str, Any], list[str]]] = {}
+    for path, holder, key in _items(template, ""):
+        stem, _, name = path.rpartition(".")
+        if _is_ours(name):
+            found.setdefault(stem, (holder, []))[1].append(key)
+    stamps = tuple(f"{prefix}stamp" for prefix in PREFIXES.values())  # which no weight of the user's has
+    return {stem: entry for stem, entry in found.items() if any(key.endswith(stamps) for key in entry[1])}
+
+
+def _items(node: Any, prefix: str) -> Iterator[tuple[str, Any, Any]]:
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        if isinstance(value, dict | list):
+            yield from _items(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", node, key
+
+
+def _slot(description: Any, like: Tensor) -> Tensor | None:
+    """Room for a saved value, sharded along the same side of its parameter as `like`."""
+    if not isinstance(description, TensorStorageMetadata):
+        return None
+    size, dtype = description.size, description.properties.dtype
+    if not isinstance(like, dtensor.DTensor):
+        return torch.zeros(size, dtype=dtype, device=like.device)
+    stacked = len(size) - like.dim()
+    placements = [
+        dtensor.Shard(each.dim + stacked) if stacked and isinstance(each, dtensor.Shard) else each
+        for each in like.placements
+    ]
+    return dtensor.zeros(size, dtype=dtype, device_mesh=like.device_mesh, placements=placements)
