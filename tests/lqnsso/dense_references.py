@@ -72,8 +72,7 @@ class DenseMinibatch:
     def direction(self, g):
         return -(self.K + self.gamma * self.A) @ g
 
-    def observe(self, s, t, g_old, g_new, drop=None):
-        """Without the loss's `drop`, it is the iteration of metric=False."""
+    def observe(self, s, t, g_old, g_new, drop):
         y, predicted = g_new - g_old, -t * s @ g_old
         typical = self.typical or g_old.norm()
         self.typical = (0.95 * typical**2 + 0.05 * min(g_old.norm(), 4 * typical) ** 2) ** 0.5
@@ -83,11 +82,9 @@ class DenseMinibatch:
             if s @ y < 0.2 * predicted:
                 weight = 0.8 * predicted / (predicted - s @ y)
                 y = weight * y - (1 - weight) * t * g_old
-            excess = 1
-            if drop is not None:
-                weight = min(1.5 * g_old.norm() / typical, 1) ** 2
-                y = weight * y - (1 - weight) * t * g_old
-                excess = max(-s @ (g_old + g_new) / 2 / drop, 1) ** weight
+            weight = min(1.5 * g_old.norm() / typical, 1) ** 2
+            y = weight * y - (1 - weight) * t * g_old
+            excess = max(-s @ (g_old + g_new) / 2 / drop, 1) ** weight
             b = predicted / (s @ y) / excess
             self.gamma = self.gamma * (b if b > 1 else b**0.35)
         V = self.identity - torch.outer(y, s) / (s @ y)

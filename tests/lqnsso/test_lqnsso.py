@@ -247,6 +247,6 @@ def test_minibatch_steps_match_the_dense_reference(bend, metric):
             step = move.norm() / reference.direction(g).norm()
             quarter_steps += step == pytest.approx(0.25)
         if index > 0:  # the first step's model is dropped
-            drop = loss_at(before) - loss_at(x.detach()) if metric is None else None
+            drop = loss_at(before) - loss_at(x.detach())
             reference.observe(move, step if index > 1 else 1, g, torch.func.grad(loss_at)(x.detach()), drop)
     assert quarter_steps > 25

@@ -48,7 +48,6 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             or a tensor that broadcasts to each parameter.
         metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
             work in their coordinates. None means yes for networks, judged by the parameters' shapes.
-            False also brings back the rest of version 0.1's iteration.
         minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
             several steps may share one. None finds out within a few steps, and warns if so. "on_change" takes
             every change of the loss for a new batch.

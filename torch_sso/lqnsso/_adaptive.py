@@ -85,7 +85,7 @@ class AdaptiveRule(Rule):
             self._compress_if_full()
             if len(self.basis):
                 self._take_gradient(point)
-        if setting.arrival is Arrival.NEW_BATCH and _is_guarded(setting):
+        if setting.arrival is Arrival.NEW_BATCH:
             self.weights.add(point.gradient_norm)
 
     @np.errstate(all="ignore")
@@ -97,8 +97,8 @@ class AdaptiveRule(Rule):
         step = self._batch_step() if setting.arrival is Arrival.NEW_BATCH else 1.0
         direction = self._direction(point, setting, step)
         if setting.arrival is Arrival.NEW_BATCH:
-            direction.search = Armijo(_BATCH_DECREASE) if _is_guarded(setting) else Armijo()
-        if self.longest_move and direction.length and _is_guarded(setting):
+            direction.search = Armijo(_BATCH_DECREASE)
+        if self.longest_move and direction.length:
             direction.step = min(direction.step, _GROWTH * self.longest_move / direction.length / setting.lr)
         return direction
 
@@ -125,7 +125,7 @@ class AdaptiveRule(Rule):
             if not trusted:
                 change = damped(shift, change, expected)
             excess = 1.0
-            if minibatch and _is_guarded(setting):
+            if minibatch:
                 change = expected + self.weights.in_model * (change - expected)
                 excess = overshoot(drop, descent, observed) ** self.weights.in_model if drop_is_sound else 1.0
             self._steer(predicted / float(shift @ change) / excess, minibatch)
@@ -237,8 +237,3 @@ class AdaptiveRule(Rule):
         self.basis.rotate(rotation)
         self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
         self.last_pair = []  # it no longer lies in the span
-
-
-def _is_guarded(setting: Setting) -> bool:
-    """metric=False is the way back to version 0.1, which neither limits its trials nor weighs its batches."""
-    return setting.options["metric"] is not False
