@@ -16,7 +16,7 @@ from harness.memory import peak_bytes
 from peers.solvers import BASELINE, SOLVERS, Solver, run, stepping
 from torch_sso import LQNSSO
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._basis import Basis
+from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso_examples.curves import table
 
 

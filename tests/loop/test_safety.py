@@ -198,7 +198,7 @@ def test_an_interrupt_inside_a_compression_leaves_a_usable_optimizer(monkeypatch
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("torch_sso.lqnsso._basis.Basis.rotate", interrupt)
+        patch.setattr("torch_sso.lqnsso._subspace.basis.Basis.rotate", interrupt)
         run(optimizer, problem)
     run(optimizer, problem, 4)
     assert problem.error() < 1e-8

@@ -13,8 +13,8 @@ from torch import nn
 
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.classic import ConjugateGradient
-from torch_sso.lqnsso._box_model import BoxModel
-from torch_sso.lqnsso._curvature import InverseHessian
+from torch_sso.lqnsso._region.box_model import BoxModel
+from torch_sso.lqnsso._subspace.curvature import InverseHessian
 
 
 def random_box(size):
@@ -78,12 +78,13 @@ def test_each_direction_is_the_best_of_a_dense_models_rounds(history, monkeypatc
 
     def checked(self, gradient, coordinates, low, high):
         rule = optimizer._descent.rule
-        basis = torch.from_numpy(rule.basis.factor) @ torch.stack(rule.basis.state()["rows"])
+        basis = torch.from_numpy(rule.space.basis.factor) @ torch.stack(rule.space.basis.state()["rows"])
         outside = torch.eye(30) - basis.T @ basis
         inverse = (
-            basis.T @ torch.from_numpy(rule.model.matrix()) @ basis + rule.model.unexplored_scale * outside
+            basis.T @ torch.from_numpy(rule.space.model.matrix()) @ basis
+            + rule.space.model.unexplored_scale * outside
         )
-        hessian, free, move, moves = inverse.inverse(), ~rule._face.held, torch.zeros_like(gradient), []
+        hessian, free, move, moves = inverse.inverse(), ~rule.region.face.held, torch.zeros_like(gradient), []
         for _ in range(4):
             wanted = move * ~free
             wanted[free] = -torch.linalg.solve(hessian[free][:, free], (gradient + hessian @ wanted)[free])
@@ -310,7 +311,7 @@ def test_a_long_run_along_bounds_keeps_a_sound_model(dtype, seed):
 
     while optimizer.report is None or optimizer.report.reason == "max_iter":
         run(optimizer, loss)
-        values = np.linalg.eigvalsh(optimizer._descent.rule.model.matrix())
+        values = np.linalg.eigvalsh(optimizer._descent.rule.space.model.matrix())
         assert (values > 1e-10 * values.max(initial=0)).all() and optimizer.report.total_evaluations < 500
     assert optimizer.report.converged and x[:46:2].min() > 0.89
 
@@ -330,9 +331,9 @@ def test_a_model_that_is_no_longer_definite_is_dropped():
     problem = Bumpy(30)
     optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), max_iter=3)
     run(optimizer, problem)
-    optimizer._descent.rule.model.parts *= -1
+    optimizer._descent.rule.space.model.parts *= -1
     run(optimizer, problem)
-    assert np.linalg.eigvalsh(optimizer._descent.rule.model.matrix()).min() > 0
+    assert np.linalg.eigvalsh(optimizer._descent.rule.space.model.matrix()).min() > 0
 
 
 def test_a_large_problem_resumes_with_its_short_history():
@@ -346,7 +347,7 @@ def test_a_large_problem_resumes_with_its_short_history():
     y, twin = copy.deepcopy((x, optimizer))
     run(optimizer, lambda: loss(x))
     run(twin, lambda: loss(y))
-    assert torch.equal(x, y) and len(optimizer._descent.rule.basis) < 22
+    assert torch.equal(x, y) and len(optimizer._descent.rule.space.basis) < 22
 
 
 def test_a_checkpoint_brings_its_bounds_and_never_lifts_any():

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_sso import LQNSSO
 from torch_sso.line_search import Brent, StrongWolfe
-from torch_sso.lqnsso._basis import Basis
+from torch_sso.lqnsso._subspace.basis import Basis
 
 
 def follow(optimizer, model_or_x, loss_of, steps):
@@ -120,11 +120,11 @@ def test_invariants_hold_through_compression(history_size, dtype, tolerance):
     for _ in range(35):
         run(optimizer, problem)
         rule = optimizer._descent.rule
-        rows, inverse = rows_of(rule.basis), torch.from_numpy(rule.model.matrix())
+        rows, inverse = rows_of(rule.space.basis), torch.from_numpy(rule.space.model.matrix())
         assert len(rows) <= max(history_size, 2) + 1
         assert (rows @ rows.T - torch.eye(len(rows))).abs().max() < tolerance
         assert torch.linalg.eigvalsh(inverse).min() > 0
-        step = torch.from_numpy(rule.last_pair[0]) @ rows
+        step = torch.from_numpy(rule.space.last_pair[0]) @ rows
         change = problem.matrix.double() @ step
         assert (inverse @ (rows @ change) @ rows - step).norm() < 30 * tolerance * step.norm()
 
@@ -144,7 +144,7 @@ def test_history_grows_as_it_is_used():
     x, weights = torch.ones(100_000, requires_grad=True), torch.logspace(0, 3, 100_000)
     optimizer = LQNSSO([x], max_iter=3, history_size=10**6)
     run(optimizer, lambda: weights @ x.square())
-    assert sum(map(len, optimizer._descent.rule.basis.rows._chunks)) <= 10
+    assert sum(map(len, optimizer._descent.rule.space.basis.rows._chunks)) <= 10
 
 
 def test_needs_fewer_calls_than_lbfgs_on_a_network():

@@ -13,9 +13,8 @@ from torch_sso import LQNSSO
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.lqnsso import _factor, _metric, _metric_rule
-from torch_sso.lqnsso._metric import Metric
-from torch_sso.lqnsso._metric_rule import MetricRule
+from torch_sso.lqnsso._coordinates import Learned, pair_fit
+from torch_sso.lqnsso._coordinates.metric import Metric
 
 
 def metric_for(*shapes, block=64):
@@ -76,18 +75,18 @@ def test_a_fit_matches_the_plain_formulas():
 
 
 def test_coordinates_match_kronecker_products_for_every_kind_of_side(monkeypatch):
-    monkeypatch.setattr(_metric, "_LONG_SIDE", 12)
+    monkeypatch.setattr("torch_sso.lqnsso._coordinates.metric._LONG_SIDE", 12)
     metric = metric_for((7, 11), (7,), (3, 2, 2, 2), (7, 11), (), (13, 2), (1, 5), (0, 3), (7,), block=4)
     moves, changes = torch.randn(2, 10, 223 + 1, dtype=torch.float64)
     fit_to(metric, moves, changes * torch.rand(224))
     before = dense(metric)
-    change = fit_to(metric, changes, moves)
+    for_moves, for_gradients = fit_to(metric, changes, moves)
     J, vector = dense(metric), moves[0]
     assert {factor.shape[-1] for pair in metric.factors for factor in pair} == {1, 2, 3, 4}
     assert_same_vector(metric.move(vector.clone()), J @ vector, 1e-12)
     assert_same_vector(metric.gradient(vector), J.T @ vector, 1e-12)
-    assert_same_vector(metric.apply(change.moves, moves, 0 * moves) @ J.T, moves @ before.T, 1e-10)
-    assert_same_vector(metric.apply(change.gradients, moves @ before, 0 * moves), moves @ J, 1e-10)
+    assert_same_vector(metric.apply(for_moves, moves, 0 * moves) @ J.T, moves @ before.T, 1e-10)
+    assert_same_vector(metric.apply(for_gradients, moves @ before, 0 * moves), moves @ J, 1e-10)
 
 
 @given(st.lists(st.sampled_from([(4, 3), (4, 3), (2, 6), (4,), (), (0, 3)]), min_size=1, max_size=9))
@@ -105,21 +104,34 @@ def test_a_stack_finds_its_members_however_they_are_spaced(shapes):
 
 def inverse_hessian(rule):
     """H over the whole space, in the metric's coordinates, and the basis's rows."""
-    D = torch.stack([rule.basis.combine(unit).double().clone() for unit in np.eye(len(rule.basis))])
+    D = torch.stack(
+        [rule.space.basis.combine(unit).double().clone() for unit in np.eye(len(rule.space.basis))]
+    )
     outside = torch.eye(D.shape[1]) - D.T @ D
-    return D.T @ torch.from_numpy(rule.model.matrix()) @ D + rule.model.unexplored_scale * outside, D
+    return D.T @ torch.from_numpy(
+        rule.space.model.matrix()
+    ) @ D + rule.space.model.unexplored_scale * outside, D
 
 
 @pytest.mark.parametrize("history_size", [12, 24])
 def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch):
-    fit, checked = MetricRule._fit, []
+    fit, checked = Learned.refit, []
 
-    def checking(rule, point):
-        (H, D), gamma, J = inverse_hessian(rule), rule.model.unexplored_scale, dense(rule.metric)
-        recent = rule.pairs[-min(5, history_size // 12) :]
-        S, Y = (torch.from_numpy(np.stack([rule._padded(pair[i]) for pair in recent])) @ D for i in (0, 1))
-        fit(rule, point)
-        T, identity = torch.linalg.solve(J, dense(rule.metric)), torch.eye(len(J), dtype=J.dtype)
+    def checking(coordinates, space, point):
+        rule = optimizer._descent.rule
+        if not coordinates._plan.is_due(space, coordinates.fits):
+            return
+        (H, D), gamma, J = (
+            inverse_hessian(rule),
+            rule.space.model.unexplored_scale,
+            dense(rule.coordinates.metric),
+        )
+        recent = rule.space.pairs[-min(5, history_size // 12) :]
+        S, Y = (
+            torch.from_numpy(np.stack([rule.space.padded(pair[i]) for pair in recent])) @ D for i in (0, 1)
+        )
+        fit(coordinates, space, point)
+        T, identity = torch.linalg.solve(J, dense(rule.coordinates.metric)), torch.eye(len(J), dtype=J.dtype)
         values, vectors = torch.linalg.eigh(H / gamma)
         chosen = values.log().abs().argsort(descending=True)[: history_size // 2]
         values, vectors = values[chosen], vectors[:, chosen]
@@ -132,13 +144,14 @@ def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch)
             V = identity - torch.outer(y, s) / (s @ y)
             H = V.T @ H @ V + torch.outer(s, s) / (s @ y)
         assert_same_vector(inverse_hessian(rule)[0], H, 1e-4)
-        gradient = rule.basis.combine(rule.gradient)
-        assert_same_vector(gradient, dense(rule.metric).T @ point.gradient)
-        checked.append(rule.fits)
+        gradient = rule.space.basis.combine(rule.space.gradient)
+        assert_same_vector(gradient, dense(rule.coordinates.metric).T @ point.gradient)
+        checked.append(rule.coordinates.fits)
 
-    monkeypatch.setattr(MetricRule, "_fit", checking)
+    monkeypatch.setattr(Learned, "refit", checking)
     model = Regression(torch.float64, width=12)
-    run(LQNSSO(model.parameters(), history_size=history_size, metric=True), model, 2)
+    optimizer = LQNSSO(model.parameters(), history_size=history_size, metric=True)
+    run(optimizer, model, 2)
     assert len(checked) >= 6
 
 
@@ -152,9 +165,12 @@ def test_the_model_stays_positive_definite_through_any_fit(seed, history_size, d
         run(optimizer, lambda: 10.0 ** (seed % 21 - 10) * model())
         rule = optimizer._descent.rule
         _, D = inverse_hessian(rule)
-        assert np.linalg.eigvalsh(rule.model.matrix())[0] > 0 and dense(rule.metric).diagonal().min() > 0
+        assert (
+            np.linalg.eigvalsh(rule.space.model.matrix())[0] > 0
+            and dense(rule.coordinates.metric).diagonal().min() > 0
+        )
         assert len(D) <= history_size + 1 and (D @ D.T - torch.eye(len(D))).abs().max() < 2e-3
-    assert rule.fits >= 2
+    assert rule.coordinates.fits >= 2
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, 0.0, 1e150])
@@ -178,7 +194,7 @@ def test_a_run_whose_fits_all_fail_still_converges(monkeypatch):
     optimizer = LQNSSO([x], metric=True)
     run(optimizer, lambda: problem(x.flatten()), 2)
     assert problem.error() < 1e-3 and torch.equal(
-        dense(optimizer._descent.rule.metric), torch.eye(36).double()
+        dense(optimizer._descent.rule.coordinates.metric), torch.eye(36).double()
     )
 
 
@@ -189,7 +205,7 @@ def test_an_interrupt_inside_a_fit_leaves_a_usable_optimizer(monkeypatch):
     model = Regression(width=30)
     optimizer = LQNSSO(model.parameters())
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_factor, "_cholesky", interrupt)
+        patch.setattr("torch_sso.lqnsso._coordinates.factor._cholesky", interrupt)
         run(optimizer, model)
     assert model().item() == pytest.approx(optimizer.report.loss) or math.isnan(optimizer.report.loss)
     run(optimizer, model, 8)
@@ -212,7 +228,7 @@ def test_the_default_goes_by_shapes(shapes, options, expected):
     params = [torch.ones(shape, requires_grad=True) for shape in shapes]
     optimizer = LQNSSO(params, **options)
     run(optimizer, lambda: sum(param.square().sum() for param in params))
-    assert isinstance(optimizer._descent.rule, MetricRule) == expected
+    assert isinstance(optimizer._descent.rule.coordinates, Learned) == expected
 
 
 @pytest.mark.parametrize("options", [{"metric": "yes"}, {"metric": True, "variant": "published"}], ids=str)
@@ -240,7 +256,7 @@ def test_low_precision(dtype):
     model = Regression(dtype, width=30)
     optimizer, start = LQNSSO(model.parameters(), max_iter=15), model().item()
     run(optimizer, model)
-    assert optimizer._descent.rule.fits and model().item() < start / 3
+    assert optimizer._descent.rule.coordinates.fits and model().item() < start / 3
 
 
 def test_convolutions_give_one_result_in_any_memory_format():
@@ -251,7 +267,7 @@ def test_convolutions_give_one_result_in_any_memory_format():
         optimizer = LQNSSO(model.parameters())
         run(optimizer, lambda model=model: (model(x) - x[..., 2:5, 2:5]).square().mean())
         ends.append(flat(model.parameters()))
-    assert optimizer._descent.rule.fits == 2
+    assert optimizer._descent.rule.coordinates.fits == 2
     torch.testing.assert_close(*ends)
 
 
@@ -262,4 +278,4 @@ def test_entries_whose_gradient_is_masked_stay_still():
     optimizer, before = LQNSSO(model.parameters()), weight.detach().clone()
     run(optimizer, model, 5)
     assert torch.equal(weight != before, mask) and model() < 1e-2
-    assert optimizer._descent.rule.fits >= len(_metric_rule._EARLY_FITS)
+    assert optimizer._descent.rule.coordinates.fits >= len(pair_fit._EARLY_FITS)

@@ -14,8 +14,8 @@ from torch import nn
 from torch_sso import LQNSSO
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.lqnsso._metric import Metric
-from torch_sso.lqnsso._noise import Noise
+from torch_sso.lqnsso._coordinates.metric import Metric
+from torch_sso.lqnsso._coordinates.noise import Noise
 
 
 def batch(model, step):
@@ -68,11 +68,16 @@ def test_each_direction_is_the_models_answer_to_the_mean_gradients(history, step
         def loss(step=step, seen=seen):
             if optimizer.state[model.net[0].weight].get("n_iter", 0) > step and not seen:  # the first trial
                 rule = optimizer._descent.rule
-                basis = torch.from_numpy(rule.basis.factor) @ torch.stack(rule.basis.state()["rows"])
-                seen += [basis.T @ torch.from_numpy(rule.model.matrix()) @ basis, flat(model.parameters())]
+                basis = torch.from_numpy(rule.space.basis.factor) @ torch.stack(
+                    rule.space.basis.state()["rows"]
+                )
+                seen += [
+                    basis.T @ torch.from_numpy(rule.space.model.matrix()) @ basis,
+                    flat(model.parameters()),
+                ]
             return batch(model, step)()
 
-        calls, metric, k = run(optimizer, loss), optimizer._descent.rule.metric, step + 1
+        calls, metric, k = run(optimizer, loss), optimizer._descent.rule.coordinates.metric, step + 1
         length = gradient.norm()
         typical = typical or length
         counted = min(length, 4 * typical)
@@ -116,11 +121,11 @@ def test_a_compression_keeps_both_means():
     rule = optimizer._descent.rule
 
     def means():
-        return [rule.basis.combine(rule._padded(mean)) for mean in (rule.momentum, rule.slow_momentum)]
+        return [rule.space.basis.combine(rule.space.padded(mean)).clone() for mean in rule.space.means]
 
     before = means()
-    rule._compress()
-    assert len(rule.basis) == 10
+    rule.space.compress()
+    assert len(rule.space.basis) == 10 and len(before) == 2
     for new, old in zip(means(), before):
         assert_same_vector(new, old)
 
@@ -141,7 +146,7 @@ def test_no_step_raises_its_batchs_loss_and_the_model_only_shortens(seed, size, 
     for step in range(70):
         before = optimizer.step(closure_of(optimizer, lambda step=step: size * batch(model, step)()))
         assert size * batch(model, step)() <= before * (1 + 1e-6)
-        hessian = optimizer._descent.rule.model
+        hessian = optimizer._descent.rule.space.model
         values = np.linalg.eigvalsh(hessian.matrix() / hessian.unexplored_scale)
         assert values.min() > 0 and values.max() < 1 + 1e-9
 

@@ -10,7 +10,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
 
 from torch_sso import LQNSSO
-from torch_sso.lqnsso._curvature import overshoot
+from torch_sso.lqnsso._pace.minibatch import overshoot
 
 
 def classes(data):

@@ -80,7 +80,7 @@ def lqnsso_needs_no_float64():
 
     optimizer.step(closure)
     optimizer.load_state_dict(optimizer.state_dict())
-    assert optimizer._descent.rule.fits == 2 and optimizer.step(closure) < 0.1
+    assert optimizer._descent.rule.coordinates.fits == 2 and optimizer.step(closure) < 0.1
 
 
 def bounds_need_no_float64():

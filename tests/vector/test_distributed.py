@@ -137,7 +137,7 @@ def learns_a_metric(rows, folder):
     run(optimizer, lambda: sharded(rows), 4)
     run(other, lambda: resumed(rows), 4)
     run(whole, single, 4)
-    assert optimizer._descent.rule.fits >= 4 and torch.equal(gathered(sharded), gathered(resumed))
+    assert optimizer._descent.rule.coordinates.fits >= 4 and torch.equal(gathered(sharded), gathered(resumed))
     torch.testing.assert_close(gathered(sharded), flat(single.parameters()), atol=1e-6, rtol=0)
     with pytest.warns(UserWarning, match="cannot be sharded"):
         other.load_state_dict(unsharded)
@@ -164,7 +164,7 @@ def whitens_minibatches(rows, folder):
         set_state_dict(single, whole, model_state_dict=weights, optim_state_dict=state)
         ends = train(model, optimizer, range(55, 72)), train(single, whole, range(55, 72), slice(None))
         torch.testing.assert_close(*ends, atol=1e-6, rtol=0)
-        assert optimizer._descent.rule.noise.batches == 72
+        assert optimizer._descent.rule.coordinates.noise.batches == 72
         assert optimizer.report.total_iterations < 65  # batches were gathered
 
 
@@ -191,7 +191,7 @@ def keeps_to_tensor_bounds(rows, folder):
     optimizer = BOUNDED["bounded-metric"](model.parameters())
     run(optimizer, lambda: model(rows), 2)
     optimizer.load_state_dict(optimizer.state_dict())
-    assert optimizer._descent.rule.fits and 0.199 < gathered(model)[-6:-1].abs().max() <= 0.2
+    assert optimizer._descent.rule.coordinates.fits and 0.199 < gathered(model)[-6:-1].abs().max() <= 0.2
 
 
 def balances_alike_on_every_rank(rows, folder):

@@ -59,14 +59,28 @@ class Move(NamedTuple):
     step: float
 
 
-class Rule:
+class Memory:
+    """What a method, or a part of one, carries from one iteration to the next."""
+
+    saved: ClassVar[tuple[str, ...]] = ()  # the attributes that go into a checkpoint
+
+    def reset(self) -> None:
+        """Forget everything."""
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.saved}
+
+    def load(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in self.saved})
+
+
+class Rule(Memory):
     """A method's memory and its next direction.
 
     A trial may raise, so `propose` must be safe to repeat; only `observe` records a move.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ()  # the attributes that go into a checkpoint
-    capacity = 0  # how many vectors they may hold
+    capacity = 0  # how many vectors its state may hold
     descends = True  # False if the loss may rise
     keeps_best = False  # True if the parameters move only to a lower loss, while the rule wanders on
     constrained = False  # True if `project` restricts the parameters
@@ -75,9 +89,6 @@ class Rule:
     def __init__(self, view: FlatView) -> None:
         self.view = view
         self.reset()
-
-    def reset(self) -> None:
-        """Forget everything."""
 
     def begin(self, point: Point, setting: Setting) -> None:
         """Start a step at `point`, under a new `setting`."""
@@ -99,12 +110,8 @@ class Rule:
     def project(self, x: Tensor) -> None:
         """Make `x` feasible, in place."""
 
-    def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.saved}
-
     def load(self, state: dict[str, Any]) -> None:
-        for name in self.saved:
-            setattr(self, name, own(state[name], self.view))
+        super().load({name: own(state[name], self.view) for name in self.saved})
 
     def along(self, vector: Tensor, point: Point) -> Direction:
         slope, square = self.view.dots((vector, point.gradient), (vector, vector))
@@ -119,6 +126,10 @@ class Rule:
         """The steepest feasible descent, with a step that owes nothing to what the rule has learned."""
         direction = self.downhill(point)
         direction.step = self.first_length(point, setting) / direction.length
+        if self.box:  # a probe that ran through a narrow box would see none of the curvature in it
+            room = self.box.downhill_side(point.gradient) - point.x
+            reach = self.view.norm(room.masked_fill_(direction.vector == 0, 0))
+            direction.step = min(direction.step, 0.1 * reach / direction.length)
         return direction
 
     def is_downhill(self, direction: Direction, point: Point) -> bool:

@@ -15,10 +15,8 @@ from torch_sso._vector.bounds import Bounds, fitted_sides
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
-from torch_sso.lqnsso._adaptive import AdaptiveRule
-from torch_sso.lqnsso._bounded import BoundedMetricRule, BoundedRule
-from torch_sso.lqnsso._network_rule import NetworkRule
 from torch_sso.lqnsso._published import PublishedRule
+from torch_sso.lqnsso._rule import AdaptiveRule
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 
@@ -147,8 +145,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         if options["variant"] == "published":
             return PublishedRule(view, options["history_size"])
-        kind = NetworkRule if _has_metric(view, view.params, options) else AdaptiveRule
-        return kind(view, options["history_size"])
+        return AdaptiveRule(view, options["history_size"], _has_metric(view, view.params, options))
 
     def _make_bounded_rule(self, box: Box, view: FlatView, options: dict[str, Any]) -> Rule:
         _require_adaptive(options)
@@ -156,8 +153,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         free = [param for index, param in enumerate(view.params) if index not in bounded]
         if options["metric"] and not free:
             warnings.warn("metric=True has no effect: only parameters without bounds have one.", stacklevel=2)
-        kind = BoundedMetricRule if free and _has_metric(view, free, options) else BoundedRule
-        return kind(view, options["history_size"], box)
+        has_metric = bool(free) and _has_metric(view, free, options)
+        return AdaptiveRule(view, options["history_size"], has_metric, box)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._basis import Basis
-from torch_sso.lqnsso._curvature import InverseHessian
-from torch_sso.lqnsso._face import Face
+from torch_sso.lqnsso._region.face import Face
+from torch_sso.lqnsso._subspace.basis import Basis
+from torch_sso.lqnsso._subspace.curvature import InverseHessian
 
 _ROUNDS = 4  # more saved no calls
 _CLOSE_ENOUGH = 0.02  # of the fall that the model predicts; 0.1 cost calls

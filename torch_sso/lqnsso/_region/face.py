@@ -6,13 +6,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_sso._loop.rule import Memory
 from torch_sso._vector.flat import FlatView
-from torch_sso.lqnsso._basis import Basis
+from torch_sso.lqnsso._subspace.basis import Basis
 
 _GATHERED = 2**19  # entries of the basis at a time
 
 
-class Face:
+class Face(Memory):
     """A set of `held` entries, and the products of the basis's rows over them.
 
     The products follow the set through the columns that join or leave, and the basis through one pass for
@@ -66,10 +67,10 @@ class Face:
 
     def state(self) -> dict[str, Any]:
         products = self._products if self._revision == self._basis.revision else self._products[:0, :0]
-        return {"held": self.held.to(self._view.dtype), "products": products.numpy().copy()}
+        return {"face": {"held": self.held.to(self._view.dtype), "products": products.numpy().copy()}}
 
     def load(self, state: dict[str, Any]) -> None:
         """After the basis."""
-        self.held.copy_(state["held"])
-        if state["held"].dtype == self._view.dtype:  # otherwise the basis has been rebuilt
-            self._revision, self._products = self._basis.revision, torch.from_numpy(state["products"])
+        self.held.copy_(state["face"]["held"])
+        if state["face"]["held"].dtype == self._view.dtype:  # otherwise the basis has been rebuilt
+            self._revision, self._products = self._basis.revision, torch.from_numpy(state["face"]["products"])

@@ -1,7 +1,6 @@
 """The learned metric: coordinates in which a move Z is the move L Z Rᵀ of a weight matrix."""
 
 from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape, block_size
-from torch_sso.lqnsso._factor import Blocks, correction, inverted, padded
+from torch_sso.lqnsso._coordinates.factor import Blocks, correction, inverted, padded
 
 _LONG_SIDE = 256  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16
@@ -17,14 +16,6 @@ _STACK_ENTRIES = 2**20  # larger temporaries leave the cache, and the allocator 
 
 Vectors = Callable[[], Iterable[Tensor]]  # flat vectors, a few at a time, as the rows of matrices
 Sides = list[list[Blocks | None]]  # for each stack, its left and right one; None is the identity
-
-
-@dataclass
-class Change:
-    """What carries moves and gradients from the coordinates before a fit to those after it."""
-
-    moves: Sides
-    gradients: Sides
 
 
 class Metric:
@@ -41,9 +32,9 @@ class Metric:
         self._is_partial = len(members) < len(view.params)
         batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
-        self._forward: Sides
-        self._backward: Sides
         self.shapes = [stack.shape for stack in self._stacks]
+        # The sides that are fitted. One of length 1 would only repeat the other side's scale.
+        self.sides = [([i for i in (0, 1) if s[i] > 1] or [0]) if all(s) else [] for s in self.shapes]
         self.reset(largest_block)
 
     def reset(self, largest_block: int) -> None:
@@ -52,11 +43,15 @@ class Metric:
         )
 
     def replace(self, factors: list[list[Tensor]]) -> None:
+        """Also copies them to the parameters' device and dtype."""
         self.factors = factors
-        self._place()
-
-    def fitted_sides(self, index: int) -> list[int]:
-        return [side for side in (0, 1) if self._is_fitted(self._stacks[index], side)]
+        self._forward, self._backward = (
+            [
+                [self._blocks(index, side, factor.mT if flip else factor) for side, factor in enumerate(pair)]
+                for index, pair in enumerate(factors)
+            ]
+            for flip in (False, True)
+        )
 
     def move(self, coordinates: Tensor) -> Tensor:
         """Turn a move in these coordinates into the parameters' move, in place."""
@@ -76,33 +71,26 @@ class Metric:
             stack.scatter(right.times(matrices.mT).mT if right else matrices, out)
         return out
 
-    def fit(self, moves: Vectors, changes: Vectors, pairs: int, power: float) -> Change:
-        """Fit the left factors to secant pairs in today's coordinates, and then the right ones."""
-        change = Change([[None, None] for _ in self._stacks], [[None, None] for _ in self._stacks])
+    def fit(self, moves: Vectors, changes: Vectors, pairs: int, power: float) -> tuple[Sides, Sides]:
+        """Fit the left factors to secant pairs in today's coordinates, and then the right ones.
+
+        Returns what carries moves into the new coordinates, and what carries gradients.
+        """
+        for_moves, for_gradients = self._unchanged(), self._unchanged()
         self._forward = self._backward = []  # to be replaced, so they need not add to the peak of memory
         for side in (0, 1):
-            self._fit_side(
-                side,
-                self._sums(side, (moves, change.moves), (changes, change.gradients)),
-                pairs,
-                power,
-                change,
-            )
-        self._place()
-        return change
-
-    def _fit_side(self, side: int, sums: dict[int, Tensor], pairs: int, power: float, change: Change) -> None:
-        for index, (move_sums, change_sums) in sums.items():
-            stack, factor = self._stacks[index], self.factors[index][side]
-            step = correction(factor, move_sums, change_sums, pairs * stack.shape[1 - side], power)
-            self.factors[index][side] = factor @ step
-            change.moves[index][side] = self._blocks(stack, side, inverted(step))
-            change.gradients[index][side] = self._blocks(stack, side, step.mT)
+            for index, sums in self._sums(side, (moves, for_moves), (changes, for_gradients)).items():
+                stack, factor = self._stacks[index], self.factors[index][side]
+                step = correction(factor, sums[0], sums[1], pairs * stack.shape[1 - side], power)
+                self.factors[index][side] = factor @ step
+                for_moves[index][side] = self._blocks(index, side, inverted(step))
+                for_gradients[index][side] = self._blocks(index, side, step.mT)
+        self.replace(self.factors)
+        return for_moves, for_gradients
 
     def squares(self, side: int, vector: Tensor) -> dict[int, Tensor]:
         """For each stack with a factor on `side`, the blocks of X Xᵀ or XᵀX."""
-        unchanged: Sides = [[None, None] for _ in self._stacks]
-        sums = self._sums(side, (lambda: [vector[None]], unchanged))
+        sums = self._sums(side, (lambda: [vector[None]], self._unchanged()))
         return {index: kinds[0] for index, kinds in sums.items()}
 
     def state(self) -> list[list[Any]]:
@@ -124,31 +112,19 @@ class Metric:
             stack.count, -(-length // size), 1, 1
         )
 
-    def _is_fitted(self, stack: MatrixStack, side: int) -> bool:
-        """A side of length 1 would only repeat the other side's scale."""
-        return 0 not in stack.shape and (stack.shape[side] > 1 or (side == 0 and stack.shape[1] == 1))
+    def _blocks(self, index: int, side: int, blocks: Tensor) -> Blocks | None:
+        rows = None if side else self._stacks[index].rows
+        return Blocks(blocks, self._like, rows) if side in self.sides[index] else None
 
-    def _blocks(self, stack: MatrixStack, side: int, blocks: Tensor) -> Blocks | None:
-        return (
-            Blocks(blocks, self._like, None if side else stack.rows) if self._is_fitted(stack, side) else None
-        )
-
-    def _place(self) -> None:
-        """Copy the factors to the parameters' device and dtype."""
-        self._forward, self._backward = (
-            [
-                [self._blocks(stack, side, factor.mT if flip else factor) for side, factor in enumerate(pair)]
-                for stack, pair in zip(self._stacks, self.factors)
-            ]
-            for flip in (False, True)
-        )
+    def _unchanged(self) -> Sides:
+        return [[None, None] for _ in self._stacks]
 
     def _sums(self, side: int, *kinds: tuple[Vectors, Sides]) -> dict[int, Tensor]:
         """For each stack with a factor on `side`, the blocks of Σ X Xᵀ over each kind of row.
 
         For the right side, X is the transpose, after the left side's correction. One host synchronisation.
         """
-        fitted = [index for index, stack in enumerate(self._stacks) if self._is_fitted(stack, side)]
+        fitted = [index for index, sides in enumerate(self.sides) if side in sides]
         shapes = [(len(kinds), *self.factors[index][side].shape) for index in fitted]
         sizes = [torch.Size(shape).numel() for shape in shapes]
         joined = self._like.new_zeros(sum(sizes))

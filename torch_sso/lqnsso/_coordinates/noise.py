@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sso.lqnsso._factor import eigh
-from torch_sso.lqnsso._metric import Metric
+from torch_sso.lqnsso._coordinates.factor import eigh
+from torch_sso.lqnsso._coordinates.metric import Metric
 
+_BLOCK = 128
 _WEIGHT = 0.02  # of a new batch in the running means
 _PERIOD, _EARLY = 10, (1, 2, 4, 7)  # the batches after which the factors follow them
 _MATRIX_POWER, _VECTOR_POWER = -0.2, -0.25
@@ -20,6 +21,7 @@ class Noise:
     """Running means of G Gᵀ and GᵀG over gradients of unit length, in the form of the metric's factors."""
 
     def __init__(self, metric: Metric) -> None:
+        metric.reset(_BLOCK)
         self._metric, self.batches = metric, 0
         self._means = [[torch.zeros_like(factor) for factor in pair] for pair in metric.factors]
 
@@ -53,7 +55,7 @@ class Noise:
         for index, (trace, shape) in enumerate(zip(traces, metric.shapes)):
             trace = trace.view(-1, 1, 1, 1)
             scale = (trace / math.prod(shape) / overall + 1e-6) ** _VECTOR_POWER
-            for side in metric.fitted_sides(index):
+            for side in metric.sides[index]:
                 power = _VECTOR_POWER if min(shape) == 1 else _MATRIX_POWER
                 relative = self._means[index][side] / (trace / shape[side])
                 factor = scale * _damped_power(relative, power, self.batches * shape[1 - side])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._rows import Row, Rows
+from torch_sso.lqnsso._subspace.rows import Row, Rows
 
 # Orthogonality is lost in proportion to the square of this magnification of rounding errors.
 _MAX_MAGNIFICATION = {torch.float32: 32.0, torch.float64: 1024.0}
@@ -88,11 +88,12 @@ class Basis:
     def rotate(self, rotation: Array) -> None:
         """Replace `D` by `rotationᵀ D` in place. `rotation` has orthonormal columns."""
         weights = torch.from_numpy(rotation).T @ torch.from_numpy(self.factor)
-        self._orthonormalise(self._mix(weights, measure=True))
+        self.revision += 1
+        self._orthonormalise(self.rows.mix(weights, measure=True))
 
     def write_out(self, coordinates: Array) -> None:
         """Overwrite the rows by the vectors with these `coordinates`. There is no basis until `adopt`."""
-        self._mix(torch.from_numpy(coordinates) @ torch.from_numpy(self.factor), measure=False)
+        self.rows.mix(torch.from_numpy(coordinates) @ torch.from_numpy(self.factor), measure=False)
         self.clear()
 
     def batches(self, start: int, stop: int) -> list[Tensor]:
@@ -112,7 +113,7 @@ class Basis:
         if values[0] * _MAX_MAGNIFICATION[self._dtype] ** 2 > 1:
             self.factor = whitening.contiguous().numpy()
             return coordinates.numpy()
-        root = self._orthonormalise(self._mix(whitening, measure=True))
+        root = self._orthonormalise(self.rows.mix(whitening, measure=True))
         return (coordinates @ root).numpy()
 
     def state(self) -> dict[str, Any]:
@@ -124,10 +125,6 @@ class Basis:
         self.factor = state["factor"]
         if len(self) and state["rows"][0].dtype != self._dtype:
             self.rotate(np.eye(len(self)))
-
-    def _mix(self, weights: Tensor, measure: bool) -> Tensor:
-        self.revision += 1
-        return self.rows.mix(weights, measure)
 
     def _orthonormalise(self, products: Tensor) -> Tensor:
         """Set the factor from the rows' measured products, so that no rounding error carries over.

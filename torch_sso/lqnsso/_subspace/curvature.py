@@ -1,11 +1,17 @@
-"""A BFGS inverse Hessian in subspace coordinates, and the corrections made to its secant pairs."""
+"""A BFGS inverse Hessian in subspace coordinates, and the secant pairs that it learns from."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torch_sso._vector.matrices import Array
+
+# The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
+# short ones.
+STEERING = 1.0, 0.5
+LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg, for a pair that sets the first γ
 
 
 class InverseHessian:
@@ -49,6 +55,9 @@ class InverseHessian:
     def matrix(self) -> Array:
         return self.parts[0] + self.unexplored_scale * self.parts[1]
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.matrix() / self.unexplored_scale).all())
+
     def scale_learned(self, factor: float) -> None:
         self.parts[0] *= factor
 
@@ -67,9 +76,8 @@ class InverseHessian:
 
     def limit_to_scale(self) -> None:
         """Lower every eigenvalue to γ at most, and let all of H follow γ from here on."""
-        relative = torch.from_numpy(self.matrix() / self.unexplored_scale)
-        if relative.isfinite().all():
-            values, vectors = torch.linalg.eigh(relative)
+        if self.is_finite():
+            values, vectors = torch.linalg.eigh(torch.from_numpy(self.matrix() / self.unexplored_scale))
             self.parts[0], self.parts[1] = 0, (vectors * values.clamp(1e-12, 1) @ vectors.T).numpy()
 
     def stiffen(self, curvature: Array) -> None:
@@ -102,21 +110,22 @@ def _symmetric(parts: torch.Tensor) -> Array:
     return ((parts + parts.mT) / 2).contiguous().numpy()
 
 
-def end_curvature(drop: float, descent: float, curvature: float) -> float:
-    """The curvature at the end of a step over its mean, by a cubic through both losses and both slopes.
+class Secant(NamedTuple):
+    """What a move has shown. The vectors are coordinates."""
 
-    `drop` is the fall in loss, `descent` is -sᵀg at the start and `curvature` is sᵀy. A quadratic gives 1.
-    """
-    return min(max(4 + 6 * (drop - descent) / curvature, 0.3), 3.0)
+    shift: Array  # s
+    change: Array  # y
+    expected: Array  # the y of the model
+    descent: float  # -sᵀg at the start
+    predicted: float  # the sᵀy of the model
+    scale_range: tuple[float, float] | None = None  # for γ, if the move changed which entries are held
 
-
-def overshoot(drop: float, descent: float, curvature: float) -> float:
-    """The fall in loss that both slopes promise, over the real one, and at least 1. Arguments as above.
-
-    A quadratic gives 1. A step far out on a flat tail, such as cross-entropy's, gives more, whereas its
-    secant shows the less curvature the further it went.
-    """
-    return max((descent - curvature / 2) / drop, 1.0)
+    def steer(self, model: InverseHessian, ratio: float, powers: tuple[float, float]) -> None:
+        """Rescale γ by `ratio` (b), predicted over observed curvature. On a new face that says little."""
+        rise, fall = STEERING if self.scale_range else powers
+        least, most = self.scale_range or (0.0, math.inf)
+        steered = model.unexplored_scale * ratio ** (rise if ratio > 1 else fall)
+        model.unexplored_scale = min(max(steered, least), most)
 
 
 def damped(step: Array, change: Array, expected: Array) -> Array:
@@ -126,16 +135,3 @@ def damped(step: Array, change: Array, expected: Array) -> Array:
         return change
     weight = 0.8 * predicted / (predicted - observed)
     return weight * change + (1 - weight) * expected
-
-
-def conjugated(step: Array, change: Array, last_step: Array, last_change: Array) -> tuple[Array, Array]:
-    """A secant pair made conjugate to the last, so that the update keeps the last secant equation too.
-
-    It is returned as it is unless the two pairs could nearly have come from one quadratic.
-    """
-    curvature, last_curvature = float(step @ change), float(last_step @ last_change)
-    forward, backward = float(step @ last_change) / last_curvature, float(last_step @ change) / last_curvature
-    symmetric = abs(forward - backward) < 0.3 * math.sqrt(curvature / last_curvature)
-    if symmetric and 0 < forward * backward * last_curvature < 0.95 * curvature:
-        return step - forward * last_step, change - backward * last_change
-    return step, change

@@ -1,0 +1,81 @@
+"""Fitting the metric to secant pairs, and carrying the model over into the new coordinates."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from torch_sso.lqnsso._coordinates.metric import Metric
+from torch_sso.lqnsso._subspace import Subspace
+from torch_sso.lqnsso._subspace.curvature import InverseHessian
+
+SHORTEST_HISTORY = 8
+_EARLY_FITS = (5, 5, 10, 15, 15)  # the pairs in each of the first fits
+_PAIRS = 25  # in each later one
+_REPEATED = 5  # the pairs whose updates are made again after a fit
+_BLOCK = 64  # larger ones saved no calls
+# Above this many entries, blocks are smaller, fits carry less, and the later ones wait for a full basis.
+_DEAR = 2**15
+_LEAST_POWER = 0.4  # a fit to few pairs is noisy, so it goes only part of the way
+
+
+class FitPlan:
+    """When a fit comes, and how large it is."""
+
+    def __init__(self, dimension: int, history_size: int) -> None:
+        self._is_dear = dimension > _DEAR
+        self.block = _BLOCK // 2 if self._is_dear else _BLOCK
+        self.most_pairs = min(_PAIRS, history_size // 4)
+        self.carried = min(history_size // (3 if self._is_dear else 2), dimension)
+        self.rows = self.carried + 2 * self.most_pairs
+
+    def is_due(self, space: Subspace, fits: int) -> bool:
+        due, count = _EARLY_FITS[fits] if fits < len(_EARLY_FITS) else _PAIRS, len(space.pairs)
+        on_time = count >= min(due, self.most_pairs) and not (self._is_dear and due == _PAIRS)
+        return on_time or (space.is_full() and count > 1)
+
+
+def fit_to_pairs(metric: Metric, space: Subspace, plan: FitPlan) -> bool:
+    """Return whether there was a fit. It replaces a compression, and leaves `space` without a gradient.
+
+    The pairs are written out into the basis's own rows, beside the directions that are carried over.
+    """
+    scale, basis = space.model.unexplored_scale, space.basis
+    shifts, changes = (np.stack([space.padded(pair[i]) for pair in space.pairs]) for i in (0, 1))
+    shifts, changes = shifts / math.sqrt(scale), changes * math.sqrt(scale)  # so that P stays near 1
+    space.pairs, count = [], len(shifts)
+    if not (space.model.is_finite() and np.isfinite(shifts).all() and np.isfinite(changes).all()):
+        return False
+    values, vectors = space.model.most_unusual(plan.carried)
+    flat, repeated = values > 1, min(_REPEATED, count, max(1, plan.most_pairs // 3))
+    # Moves and gradients change in opposite ways. The older pairs come last, and are dropped.
+    sections = [vectors[flat], shifts[-repeated:], vectors[~flat], changes[-repeated:]]
+    sections += [shifts[:-repeated], changes[:-repeated]]
+    ends = np.cumsum([0, *map(len, sections)]).tolist()
+    basis.write_out(np.concatenate(sections))
+
+    def rows(*chosen: int) -> list[Tensor]:
+        return [part for index in chosen for part in basis.batches(ends[index], ends[index + 1])]
+
+    power = min(1.0, _LEAST_POWER + (1 - _LEAST_POWER) * count / _PAIRS)
+    for_moves, for_gradients = metric.fit(lambda: rows(1, 4), lambda: rows(3, 5), count, power)
+    for part in basis.batches(0, ends[2]):
+        metric.apply(for_moves, part, part)
+    for part in basis.batches(ends[2], ends[4]):
+        metric.apply(for_gradients, part, part)
+    del for_moves, for_gradients
+    longer, new_shifts, shorter, new_changes = np.split(basis.adopt(ends[4]), ends[1:4])
+    before, after = (
+        math.sqrt(np.square(s[-repeated:]).sum() / np.square(y[-repeated:]).sum())
+        for s, y in ((shifts, changes), (new_shifts, new_changes))
+    )
+    space.model = InverseHessian.from_corrections(
+        scale * after * min(max(1 / before, 1 / 3), 3),
+        longer * np.sqrt(scale * (values[flat] - 1))[:, None],
+        shorter * np.sqrt((1 / values[~flat] - 1) / scale)[:, None],
+    )
+    for shift, gradient_change in zip(new_shifts * math.sqrt(scale), new_changes / math.sqrt(scale)):
+        if shift @ gradient_change > 0.5:  # it is 1, unless the new basis has lost a part of the pair
+            space.model.update(shift, gradient_change)
+    space.last_move, space.last_pair = np.zeros(0), []
+    return True

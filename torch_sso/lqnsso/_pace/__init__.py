@@ -1,0 +1,78 @@
+"""How far to go, and how much to believe of a move. Here: on an objective that holds for the whole step."""
+
+import math
+
+from torch_sso._loop.rule import Memory, Setting
+from torch_sso._vector.matrices import Array
+from torch_sso.lqnsso._subspace import Subspace
+from torch_sso.lqnsso._subspace.curvature import LEAST_CURVATURE, STEERING, Secant, damped
+
+_WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
+_TIMID = 1.2  # predicted over observed curvature
+_TIMID_STREAK = 4
+
+
+class Fixed(Memory):
+    """Tries the model's whole step, with the optimizer's own search."""
+
+    saved = ("timid_streak",)
+    search = None
+
+    def __init__(self, space: Subspace) -> None:
+        self._space = space
+
+    def reset(self) -> None:
+        self.timid_streak = 0
+
+    def plan(self) -> tuple[Array, float]:
+        """What H turns into the direction, and the first trial along that."""
+        return self._space.gradient, 1.0
+
+    def learn(self, secant: Secant, drop: float | None, setting: Setting) -> None:
+        """`drop` is the fall in loss, or None if rounding blurs it."""
+        space, shift, change = self._space, secant.shift, secant.change
+        observed = float(shift @ change)
+        if meets_wolfe := observed > _WOLFE * secant.descent:
+            space.keep_pair(shift, change)
+        if observed > 0 and drop:
+            change *= end_curvature(drop, secant.descent, observed)
+        if not space.calibrated and observed > LEAST_CURVATURE * secant.descent:
+            space.calibrate(shift, change)
+        else:
+            if setting.changed or not meets_wolfe:
+                change = damped(shift, change, secant.expected)
+            ratio = secant.predicted / float(shift @ change)
+            secant.steer(space.model, ratio, STEERING)
+            if not secant.scale_range:
+                self._scale_learned(ratio)
+        if space.last_pair:
+            shift, change = conjugated(shift, change, *space.last_pair)
+        space.last_pair = [shift, change]
+        space.model.update(shift, change)
+
+    def _scale_learned(self, ratio: float) -> None:
+        """What was learned goes stale as the loss flattens, which shows as one short step after another."""
+        self.timid_streak = self.timid_streak + 1 if ratio > _TIMID else 0
+        power = 1.25 if self.timid_streak >= _TIMID_STREAK else 0.25
+        self._space.model.scale_learned(min(max(ratio, 0.5), 2.0) ** power)
+
+
+def end_curvature(drop: float, descent: float, curvature: float) -> float:
+    """The curvature at the end of a step over its mean, by a cubic through both losses and both slopes.
+
+    `drop` is the fall in loss, `descent` is -sᵀg at the start and `curvature` is sᵀy. A quadratic gives 1.
+    """
+    return min(max(4 + 6 * (drop - descent) / curvature, 0.3), 3.0)
+
+
+def conjugated(step: Array, change: Array, last_step: Array, last_change: Array) -> tuple[Array, Array]:
+    """A secant pair made conjugate to the last, so that the update keeps the last secant equation too.
+
+    It is returned as it is unless the two pairs could nearly have come from one quadratic.
+    """
+    curvature, last_curvature = float(step @ change), float(last_step @ last_change)
+    forward, backward = float(step @ last_change) / last_curvature, float(last_step @ change) / last_curvature
+    symmetric = abs(forward - backward) < 0.3 * math.sqrt(curvature / last_curvature)
+    if symmetric and 0 < forward * backward * last_curvature < 0.95 * curvature:
+        return step - forward * last_step, change - backward * last_change
+    return step, change
