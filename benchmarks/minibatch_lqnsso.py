@@ -40,7 +40,6 @@ _CASES = [Case("GRU", 64, 1000), Case("Embeddings", 128, 1500), *_TUNED_ON, Case
 _OPTIONS: dict[str, dict[str, Any]] = {
     "LQNSSO": {},
     "LQNSSO, `minibatch=True`": {"minibatch": True},
-    "LQNSSO as in 0.1": {"metric": False, "minibatch": "on_change"},
 }
 _SCHEDULES = {"constant": 0.005, "cosine": 0.01}  # and where the search for Adam's best rate starts
 

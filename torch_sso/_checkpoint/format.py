@@ -10,7 +10,6 @@ ties it to its header.
 """
 
 import json
-import warnings
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -21,6 +20,7 @@ from torch.nn.parameter import is_lazy
 
 from torch_sso._checkpoint.snapshot import as_json
 from torch_sso._vector.flat import Groups, all_params
+from torch_sso._warn import warn
 
 FORMAT_VERSION = 3
 DESCENT, WRAPPER = "torch_sso", "torch_sso_wrapper"  # the keys of the two kinds of header
@@ -33,7 +33,7 @@ class Lost(Exception):
     """The checkpoint is sound, but its history cannot be restored here. The message says why."""
 
     def warn(self, name: str) -> None:
-        warnings.warn(f"{name} drops this checkpoint's history and starts a new one: {self}.", stacklevel=2)
+        warn(f"{name} drops this checkpoint's history and starts a new one: {self}.")
 
 
 def refuse(cause: str) -> NoReturn:

@@ -1,7 +1,6 @@
 """What `.grad` holds when the closure is called, and where its gradient is afterwards."""
 
 import contextlib
-import warnings
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import local
+from torch_sso._warn import warn
 
 
 class GradientSlots:
@@ -88,10 +88,9 @@ class GradientSlots:
             yield
         if any(added) and local(old).any():
             self._warned = True
-            warnings.warn(
+            warn(
                 "The closure adds to gradients that were computed before the step, as it does under "
                 "Lightning's accumulate_grad_batches. They are ignored, because the line search cannot "
                 "compute them again, so only the closure's own batch is fitted. Accumulate inside the "
-                "closure, or use a larger batch. If they are mere leftovers, call zero_grad() in it.",
-                stacklevel=2,
+                "closure, or use a larger batch. If they are mere leftovers, call zero_grad() in it."
             )

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import repeat
@@ -31,11 +30,13 @@ from torch_sso._checkpoint.rows import read_rows, write_rows
 from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure
-from torch_sso._loop.options import SEARCHES, check_group, lbfgs_options
+from torch_sso._loop.options import SEARCHES, Options, check_group, checked, warn_of_conflict
 from torch_sso._loop.rule import Rule
+from torch_sso._loop.shared import SharedOptions
 from torch_sso._vector.box import Box, bounded_members
 from torch_sso._vector.flat import FlatView, Groups, all_params, learning_rate, trainable
 from torch_sso._vector.ranks import GroupHandle
+from torch_sso._warn import warn
 from torch_sso.line_search import LineSearch, StrongWolfe
 from torch_sso.report import StepReport, StopReason
 
@@ -43,6 +44,7 @@ Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tenso
 Minibatch = bool | Literal["on_change"] | None
 Callback = Callable[[StepReport], Any]
 SearchOption = str | LineSearch | None
+_SHAPE_THE_HISTORY = {"history_size", "metric", "maximize"}
 
 
 class LoopOptions(TypedDict, total=False):
@@ -99,8 +101,6 @@ class DescentOptimizer(Checkpointed):
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the report, got {callback!r}")
         self._callback = callback
-        if minibatch != "on_change":
-            _checks.switch("minibatch", minibatch)
         _checks.number("lr", lr)
         given = {
             "lr": lr if isinstance(lr, Tensor) else float(lr),
@@ -114,13 +114,19 @@ class DescentOptimizer(Checkpointed):
         }
         if self._custom is not None:
             del given["line_search_fn"]
-        defaults = {"line_search_fn": "custom", **given, **lbfgs_options(given)}
+        defaults = {"line_search_fn": "custom", **given, **checked(given)}
         self.report: StepReport | None = None
         self._totals = {"n_iter": 0, "func_evals": 0}
         self._group = GroupHandle(process_group)
         self._descent: Descent | None = None
         # Not super(): LQNSSO is an LBFGS too, whose constructor takes other arguments.
         torch.optim.Optimizer.__init__(self, params, defaults)
+        self._accept_options()
+        self._check_options(self._shared.values, {})
+        warn_of_conflict(self._shared.values)
+
+    def _check_options(self, options: Options, edits: Options) -> None:
+        """Raise ValueError for shared `options` that this method cannot take. It may add to the `edits`."""
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         raise NotImplementedError
@@ -156,6 +162,7 @@ class DescentOptimizer(Checkpointed):
 
     @torch.no_grad()
     def _step(self, closure: Closure | None) -> Any:
+        self._take_edits()
         options = self.param_groups[0]
         rates = [_checks.number("lr", learning_rate(group)) for group in self.param_groups]
         if closure is None and any(rates):
@@ -189,13 +196,38 @@ class DescentOptimizer(Checkpointed):
             self._totals["func_evals"] += descent.calls
         if descent.entry.changes.minibatch and not self._warned_of_minibatches:
             self._warned_of_minibatches = True
-            warnings.warn(
+            warn(
                 f"{self._name} takes the changing loss for minibatches, and now makes at most one cautious "
                 "iteration per step. Pass minibatch=True to confirm that, or minibatch=False to iterate on "
-                "each loss.",
-                stacklevel=2,
+                "each loss."
             )
         return result
+
+    def _accept_options(self) -> None:
+        self._shared = SharedOptions(self._name, self.param_groups, self.defaults)
+
+    def _take_edits(self) -> None:
+        """Put the user's edits of shared options into effect, or undo them and raise."""
+        groups, custom = self.param_groups, self._custom
+        if not self._shared.are_edited(groups):
+            return
+        with self._shared.taking_edits(groups, self.defaults) as edits:
+            if "line_search_fn" in edits:
+                custom = edits.pop("line_search_fn") if callable(edits["line_search_fn"]) else None
+            edits.update(checked(edits), **({} if custom is None else {"line_search_fn": "custom"}))
+            self._check_options({**self._shared.values, **edits}, edits)
+            if self._descent and edits.keys() & {*_SHAPE_THE_HISTORY, *self._identity}:
+                self._descent = self._build(trainable(groups), [{**group, **edits} for group in groups])
+            self._custom = custom
+        if edits.keys() & {"minibatch", "max_iter"}:
+            warn_of_conflict(self._shared.values)
+
+    def _take_edits_to_save(self) -> None:
+        """A bad edit must not cost the checkpoint."""
+        try:
+            self._take_edits()
+        except ValueError as error:
+            warn(str(error))
 
     def _build(self, params: list[Tensor], groups: Groups | None = None) -> Descent:
         view, groups = FlatView(params, self._group), groups or self.param_groups
@@ -261,6 +293,7 @@ class DescentOptimizer(Checkpointed):
         return Layout(DESCENT, {"optimizer": self._name, **{name: options[name] for name in self._identity}})
 
     def _write_checkpoint(self) -> StateDict:
+        self._take_edits_to_save()
         newer = {name: self.param_groups[0][name] for name in self._format_1_options}
         in_body = {*newer, *self.defaults.keys() & {"bounds"}}
         groups = [{k: v for k, v in group.items() if k not in in_body} for group in packed(self.param_groups)]
@@ -334,14 +367,17 @@ class DescentOptimizer(Checkpointed):
         for group, values in zip(self.param_groups, saved):
             group.update(copy.deepcopy({name: value for name, value in values.items() if name != "params"}))
         self._descent, self._totals, self.report = descent, dict(body["totals"]), None
+        self._accept_options()
         self.state.clear()
         if descent:
             self._counts().update(body.get("counts") or self._totals)
 
     def __getstate__(self) -> dict[str, Any]:
+        self._take_edits_to_save()
         return self._write_pickle(self._descent_to_save())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for options in (state["defaults"], *state["param_groups"]):
             options.update({**self._format_1_options, **options})
         self._descent = self._read_pickle(state, self._build)
+        self._accept_options()

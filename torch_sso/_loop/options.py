@@ -1,9 +1,10 @@
 """Checks the options of a closure-based optimizer and of its groups."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 from torch_sso import _checks
+from torch_sso._warn import warn
 from torch_sso.line_search import Armijo, Brent, FixedStep, Goldstein, LineSearch
 
 Options = dict[str, Any]
@@ -14,6 +15,28 @@ SEARCHES: dict[str | None, LineSearch] = {
     None: FixedStep(),
 }
 _PER_GROUP = {"lr", "bounds"}
+Check = Callable[[str, Any], Any]  # of an option's name and value; it may return the value in a plainer form
+
+
+def _optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+# Every option that the groups share. An optimizer checks its own choices of `variant` and `step_rule`.
+CHECKS: dict[str, Check] = {
+    "max_iter": _optional(_checks.count),
+    "max_eval": _optional(_checks.count),
+    "tolerance_grad": _optional(_checks.real),
+    "tolerance_change": _optional(_checks.real),
+    "history_size": _checks.count,
+    "line_search_fn": lambda name, value: _checks.choice(name, value, ("strong_wolfe", *SEARCHES)),
+    "minibatch": lambda name, value: None if value == "on_change" else _checks.switch(name, value),
+    "maximize": lambda name, value: bool(value),
+    "metric": _checks.switch,
+    "momentum": lambda name, value: _checks.number(name, value, below=1),
+    "variant": lambda name, value: value,
+    "step_rule": lambda name, value: value,
+}
 
 
 def check_group(
@@ -27,8 +50,8 @@ def check_group(
     shared = sorted(group.keys() & defaults.keys() - _PER_GROUP)
     if first is None:
         own = {key: group[key] for key in shared if not (custom_search and key == "line_search_fn")}
-        group.update(checked := lbfgs_options(own))
-        defaults.update(checked)
+        group.update(own := checked(own))
+        defaults.update(own)
     for key in shared:
         if group[key] != (first or defaults).get(key):
             may_differ = " and ".join(sorted(_PER_GROUP & defaults.keys(), reverse=True))
@@ -43,22 +66,18 @@ def check_group(
                 "search can see it."
             )
     if group.get("bounds") is not None and "bounds" not in defaults:
-        warnings.warn(f'{name} ignores the "bounds" of a group. LQNSSO keeps to them.', stacklevel=3)
+        warn(f'{name} ignores the "bounds" of a group. LQNSSO keeps to them.')
 
 
-def lbfgs_options(given: Options) -> Options:
-    """Those of `given` that torch's LBFGS has too, checked and as plain numbers."""
-    checked: Options = {}
-    for name, value in given.items():
-        if name in ("max_iter", "max_eval"):
-            checked[name] = None if value is None else _checks.count(name, value)
-        elif name in ("tolerance_grad", "tolerance_change"):
-            checked[name] = None if value is None else _checks.real(name, value)
-        elif name == "history_size":
-            checked[name] = _checks.count(name, value)
-        elif name == "maximize":
-            checked[name] = bool(value)
-        elif name == "line_search_fn":
-            _checks.choice(name, value, ("strong_wolfe", *SEARCHES))
-            checked[name] = value
-    return checked
+def checked(given: Options) -> Options:
+    """The shared options among those `given`, checked and as plain numbers."""
+    plain = {name: CHECKS[name](name, value) for name, value in given.items() if name in CHECKS}
+    return {name: given[name] if value is None else value for name, value in plain.items()}
+
+
+def warn_of_conflict(options: Options) -> None:
+    if options["minibatch"] is True and options["max_iter"] not in (None, 1):
+        warn(
+            f"max_iter={options['max_iter']} overrides minibatch=True: each step makes that many iterations "
+            "on its batch, as if it were all the data. Leave max_iter out for the minibatch method."
+        )

@@ -1,13 +1,14 @@
 """The processes that share one optimization, and the small sums that keep them in step."""
 
 import math
-import warnings
 from collections import defaultdict
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from torch_sso._warn import warn
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -30,11 +31,10 @@ class GroupHandle:
     def warn_if_missing(self, name: str) -> None:
         if self.group is None and not self._warned and _running() and dist.get_world_size() > 1:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"{name} is running on {dist.get_world_size()} ranks without a process_group, so each "
                 "decides from its own loss. Under DDP they will hang or drift apart: pass "
-                "process_group=torch.distributed.group.WORLD.",
-                stacklevel=2,
+                "process_group=torch.distributed.group.WORLD."
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "GroupHandle":

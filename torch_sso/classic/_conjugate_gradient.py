@@ -40,8 +40,10 @@ class ConjugateGradient(DescentOptimizer):
         line_search_fn: SearchOption = "strong_wolfe",
         **loop: Unpack[LoopOptions],
     ) -> None:
-        _checks.choice("variant", variant, ("polak_ribiere", "fletcher_reeves", "beale_powell"))
         super().__init__(params, lr, line_search_fn, {"variant": variant}, **loop)
+
+    def _check_options(self, options: dict[str, Any], edits: dict[str, Any]) -> None:
+        _checks.choice("variant", options["variant"], ("polak_ribiere", "fletcher_reeves", "beale_powell"))
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         return _ConjugateRule(view)

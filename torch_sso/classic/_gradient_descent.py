@@ -43,6 +43,11 @@ class GradientDescent(DescentOptimizer):
             params, 1.0 if lr is None else lr, _SEARCHES[step_rule], {"step_rule": step_rule}, **loop
         )
 
+    def _check_options(self, options: dict[str, Any], edits: dict[str, Any]) -> None:
+        _checks.choice("step_rule", options["step_rule"], _SEARCHES)
+        if "step_rule" in edits:
+            edits["line_search_fn"] = _SEARCHES[options["step_rule"]]
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         return _Searched(view) if _SEARCHES[options["step_rule"]] else _Scheduled(view)
 

@@ -28,9 +28,7 @@ class HeavyBall(DescentOptimizer):
     _name = "HeavyBall"
 
     def __init__(self, params: Params, lr: float, momentum: float = 0.9, **loop: Unpack[LoopOptions]) -> None:
-        super().__init__(
-            params, lr, None, {"momentum": _checks.number("momentum", momentum, below=1)}, **loop
-        )
+        super().__init__(params, lr, None, {"momentum": momentum}, **loop)
 
     @classmethod
     def optimal(cls, params: Params, mu: float, lipschitz: float, **loop: Unpack[LoopOptions]) -> "HeavyBall":

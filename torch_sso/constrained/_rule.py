@@ -1,6 +1,5 @@
 """What the constrained methods share: the set that is left for the trainable parameters."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Direction, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView, local
+from torch_sso._warn import warn
 from torch_sso.constrained._sets import ConvexSet
 
 Projection = Callable[[Tensor], Tensor]
@@ -25,10 +25,9 @@ class ConstrainedRule(SearchingRule):
         self._values: Tensor | None = None  # of the frozen entries
         self._free = [any(param is member for member in view.params) for param in params]
         if not all(self._free) and not isinstance(constraint, ConvexSet):
-            warnings.warn(
+            warn(
                 "Some parameters are frozen, and a projection function is given the others alone. Pass "
-                "only the trainable parameters to the optimizer, and allow for the rest in the function.",
-                stacklevel=2,
+                "only the trainable parameters to the optimizer, and allow for the rest in the function."
             )
 
     def refresh_constraint(self) -> bool:

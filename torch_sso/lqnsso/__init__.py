@@ -1,7 +1,6 @@
 """LQNSSO: limited-memory quasi-Newton sequential subspace optimization."""
 
 import inspect
-import warnings
 from typing import Any, Literal
 
 import torch
@@ -15,6 +14,7 @@ from torch_sso._vector.bounds import Bounds, fitted_sides
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
+from torch_sso._warn import warn
 from torch_sso.lqnsso._published import PublishedRule
 from torch_sso.lqnsso._rule import AdaptiveRule
 
@@ -96,10 +96,6 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         callback: Callback | None = None,
         process_group: Any = None,
     ) -> None:
-        _checks.choice("variant", variant, ("adaptive", "published"))
-        _checks.switch("metric", metric)
-        if metric and variant == "published":
-            raise ValueError('variant="published" has no metric. Leave metric at None.')
         super().__init__(
             params,
             lr,
@@ -142,6 +138,13 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 self.param_groups.pop()
                 raise
 
+    def _check_options(self, options: dict[str, Any], edits: dict[str, Any]) -> None:
+        _checks.choice("variant", options["variant"], ("adaptive", "published"))
+        if "variant" in edits:
+            raise ValueError("variant cannot be changed. Make a new optimizer.")
+        if options["metric"] and options["variant"] == "published":
+            raise ValueError('variant="published" has no metric. Leave metric at None.')
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         if options["variant"] == "published":
             return PublishedRule(view, options["history_size"])
@@ -152,7 +155,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         bounded = set(box.members)
         free = [param for index, param in enumerate(view.params) if index not in bounded]
         if options["metric"] and not free:
-            warnings.warn("metric=True has no effect: only parameters without bounds have one.", stacklevel=2)
+            warn("metric=True has no effect: only parameters without bounds have one.")
         has_metric = bool(free) and _has_metric(view, free, options)
         return AdaptiveRule(view, options["history_size"], has_metric, box)
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 
 from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
@@ -114,7 +115,8 @@ class AdaptiveRule(Rule):
         return self.minibatch if setting.arrival is Arrival.NEW_BATCH else self.fixed
 
     def _compress_if_full(self) -> None:
-        if self.space.is_full() and self.space.model.is_finite():
-            self.space.compress()
-        elif self.space.is_full():
+        try:
+            if self.space.is_full():
+                self.space.compress()
+        except (torch.linalg.LinAlgError, OverflowError):
             self.reset()

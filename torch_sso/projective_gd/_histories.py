@@ -1,6 +1,5 @@
 """Which history a step belongs to, as parameters are frozen, moved, swapped or stepped in turns."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch.nn.parameter import is_lazy
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_sso._vector.flat import Groups, all_params, signature, trainable
+from torch_sso._warn import warn
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._jump import JumpSettings
 from torch_sso.projective_gd._storage import Storage
@@ -77,10 +77,9 @@ class Histories:
         wanted = [param for param in params if id(param) in chosen]
         if any(map(has_manifold, wanted)) and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 "ProjectiveGD leaves parameters that lie on a manifold to the inner optimizer, because its "
-                "own moves would leave the manifold. It still acts on any others.",
-                stacklevel=2,
+                "own moves would leave the manifold. It still acts on any others."
             )
         return [param for param in wanted if not has_manifold(param)]
 

@@ -1,6 +1,5 @@
 """All that the wrapper keeps about one set of parameters, and the order in which a step uses it."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ from torch.optim import Optimizer
 
 from torch_sso._vector.flat import Groups, learning_rate
 from torch_sso._vector.precision import UserPrecision
+from torch_sso._warn import warn
 from torch_sso.projective_gd._balance import Balancer, can_balance, is_matrix
 from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.projective_gd._inner import keep_feasible
@@ -107,9 +107,7 @@ class History:
         ]
         members = [member for member in wanted if can_balance(params[member])]
         if members != wanted:
-            warnings.warn(
-                "ProjectiveGD does not balance matrices that are sharded on both sides.", stacklevel=2
-            )
+            warn("ProjectiveGD does not balance matrices that are sharded on both sides.")
         if members != (self.balancer.members if self.balancer else []):
             self._start_balancing(members)
         self._choices = choices

@@ -1,11 +1,11 @@
 """The warnings of a wrapper that is doing nothing."""
 
 import itertools
-import warnings
 from typing import Any
 
 from torch.optim import Optimizer
 
+from torch_sso._warn import warn
 from torch_sso.projective_gd._eager import eager
 from torch_sso.projective_gd._inner import with_hooks
 from torch_sso.report import JumpOutcome, JumpReport
@@ -36,7 +36,7 @@ class Notices:
     def give(self, kind: str, message: str) -> None:
         if kind not in self._given:
             self._given.add(kind)
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     def watch_for_bypass(self, inner: Optimizer) -> None:
         """Until the wrapper's first step, warn if the inner optimizer goes on being stepped without it."""
@@ -45,10 +45,9 @@ class Notices:
         @eager
         def count(*_: Any) -> None:
             if next(steps) == _BYPASSED_STEPS:
-                warnings.warn(
+                warn(
                     "This optimizer is wrapped in a ProjectiveGD that is never stepped, and so does nothing. "
-                    "Call step() on the wrapper, and give the wrapper to your training framework.",
-                    stacklevel=2,
+                    "Call step() on the wrapper, and give the wrapper to your training framework."
                 )
 
         self._alarms = [layer.register_step_post_hook(count) for layer in with_hooks(inner)[-1:]]

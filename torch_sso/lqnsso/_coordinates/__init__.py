@@ -61,10 +61,17 @@ class Learned(Memory):
             self._count_fit()
 
     def refit(self, space: Subspace, point: Point) -> None:
-        """Fit the metric to the pairs if that is due, and build `space` anew."""
-        if self._plan.is_due(space, self.fits) and fit_to_pairs(self.metric, space, self._plan):
-            self._count_fit()
-            space.take_gradient(point)
+        """Fit the metric to the pairs if that is due. A fit that fails costs the history, and no more."""
+        if not self._plan.is_due(space, self.fits):
+            return
+        before = [list(pair) for pair in self.metric.factors]
+        try:
+            fit_to_pairs(self.metric, space, self._plan)
+        except (torch.linalg.LinAlgError, ArithmeticError):
+            self.metric.replace(before)
+            return space.reset()
+        self._count_fit()
+        space.take_gradient(point)
 
     def row_of(self, point: Point) -> Tensor:
         if self._has_had_gradient is not None:

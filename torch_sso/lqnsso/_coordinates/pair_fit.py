@@ -35,8 +35,8 @@ class FitPlan:
         return on_time or (space.is_full() and count > 1)
 
 
-def fit_to_pairs(metric: Metric, space: Subspace, plan: FitPlan) -> bool:
-    """Return whether there was a fit. It replaces a compression, and leaves `space` without a gradient.
+def fit_to_pairs(metric: Metric, space: Subspace, plan: FitPlan) -> None:
+    """It replaces a compression, and leaves `space` without a gradient, or in pieces if it raises.
 
     The pairs are written out into the basis's own rows, beside the directions that are carried over.
     """
@@ -44,8 +44,8 @@ def fit_to_pairs(metric: Metric, space: Subspace, plan: FitPlan) -> bool:
     shifts, changes = (np.stack([space.padded(pair[i]) for pair in space.pairs]) for i in (0, 1))
     shifts, changes = shifts / math.sqrt(scale), changes * math.sqrt(scale)  # so that P stays near 1
     space.pairs, count = [], len(shifts)
-    if not (space.model.is_finite() and np.isfinite(shifts).all() and np.isfinite(changes).all()):
-        return False
+    if not np.isfinite([shifts, changes]).all():
+        raise OverflowError
     values, vectors = space.model.most_unusual(plan.carried)
     flat, repeated = values > 1, min(_REPEATED, count, max(1, plan.most_pairs // 3))
     # Moves and gradients change in opposite ways. The older pairs come last, and are dropped.
@@ -77,5 +77,6 @@ def fit_to_pairs(metric: Metric, space: Subspace, plan: FitPlan) -> bool:
     for shift, gradient_change in zip(new_shifts * math.sqrt(scale), new_changes / math.sqrt(scale)):
         if shift @ gradient_change > 0.5:  # it is 1, unless the new basis has lost a part of the pair
             space.model.update(shift, gradient_change)
+    if not (len(basis) and space.model.is_finite()):
+        raise OverflowError
     space.last_move, space.last_pair = np.zeros(0), []
-    return True

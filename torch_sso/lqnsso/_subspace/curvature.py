@@ -90,6 +90,8 @@ class InverseHessian:
 
     def most_unusual(self, count: int) -> tuple[Array, Array]:
         """The eigenvalues of H / γ furthest from 1 on a log scale, and their eigenvectors as rows."""
+        if not self.is_finite():
+            raise OverflowError
         # Products this large go through torch: NumPy would wake a second pool of threads to fight its own.
         values, vectors = torch.linalg.eigh(torch.from_numpy(self.matrix() / self.unexplored_scale))
         order = values.clamp_min(1e-300).log().abs().argsort(descending=True, stable=True)[:count]

@@ -1,0 +1,257 @@
+"""Each part of the adaptive rule by itself, against dense matrices and the manual's formulas."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, run
+
+from torch_sso import LQNSSO
+from torch_sso._loop.objective import Point
+from torch_sso.lqnsso._coordinates import Learned
+from torch_sso.lqnsso._coordinates.pair_fit import FitPlan
+from torch_sso.lqnsso._pace import Fixed
+from torch_sso.lqnsso._pace.minibatch import Minibatch
+from torch_sso.lqnsso._region.box import Boxed
+from torch_sso.lqnsso._subspace import Subspace
+from torch_sso.lqnsso._subspace.basis import Basis
+from torch_sso.lqnsso._subspace.curvature import Secant
+
+SIZE = 30
+
+
+def point_with(gradient, held=None):
+    free = None if held is None else gradient * ~held
+    return Point(gradient, gradient, 0.0, (gradient if free is None else free).norm().item(), held, free)
+
+
+def filled(count, size=12, most_pairs=0):
+    """A subspace of random gradients, with a model that has learned something."""
+    space = Subspace(
+        Basis(torch.zeros(SIZE).double(), size + 1, SIZE), size, lambda p: p.projected, most_pairs
+    )
+    space.reset()
+    for _ in range(count):
+        space.take_gradient(point_with(torch.randn(SIZE).double()))
+    for shift in torch.randn(count - 2, count).double().numpy():
+        space.model.update(shift, shift * np.logspace(-1, 1, count))
+    space.model.unexplored_scale, space.calibrated = 0.7, True
+    return space
+
+
+def rows_of(space):
+    return space.basis.factor @ torch.stack(space.basis.state()["rows"]).numpy()
+
+
+def updated(K, A, s, y):
+    V = np.eye(len(s)) - np.outer(y, s) / (s @ y)
+    return V.T @ K @ V + np.outer(s, s) / (s @ y), V.T @ A @ V
+
+
+def secant_of(space, ratio, scale_range=None):
+    """Of a whole step along -Hg, which meets 1 / `ratio` of the predicted curvature."""
+    s, g, noise = -space.model.times(space.gradient), space.gradient, torch.randn(len(space.basis)).numpy()
+    y = -g / ratio + 0.1 * (noise - (noise @ s) / (s @ s) * s)
+    return Secant(s, y, -g, -s @ g, -s @ g, scale_range)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_a_compression_keeps_what_is_needed_and_then_the_most_unusual(held):
+    space = filled(13)
+    space.last_move, *space.last_pair = torch.randn(3, 13).double().numpy()
+    space.means, space.pairs = ([] if held else [np.ones(9)]), [space.last_pair]
+    space.longest += held
+    D, H = rows_of(space), space.model.matrix()
+    needed = [space.gradient, H @ space.gradient, space.last_move, np.arange(13) < 9]
+    values, vectors = np.linalg.eigh(H / 0.7)
+    unusual = vectors.T[np.argsort(-np.abs(np.log(values)))]
+    wanted = np.array([*space.last_pair, *unusual[:2]] if held else [*needed, *unusual[:2]]) @ D
+    space.compress()
+    new = rows_of(space)
+    assert len(new) == len(wanted) and not space.pairs and not space.last_pair
+    np.testing.assert_allclose(wanted @ new.T @ new, wanted, atol=1e-9)
+    np.testing.assert_allclose(space.model.matrix(), new @ D.T @ H @ D @ new.T, atol=1e-9)
+    for after, before in zip([space.gradient, space.last_move, *space.means], [needed[0], *needed[2:]]):
+        np.testing.assert_allclose(after, new @ (before @ D), atol=1e-9)
+
+
+def test_a_gradient_with_held_entries_is_projected_and_shortens_the_history():
+    space, gradient, held = filled(5), torch.randn(SIZE).double(), torch.arange(SIZE) < 9
+    space.shortened = 4
+    space.take_gradient(point_with(gradient, held))
+    np.testing.assert_allclose(space.gradient, rows_of(space) @ (gradient * ~held).numpy())
+    assert len(space.basis) == 5 and space.is_full()
+    space.take_gradient(point_with(0 * gradient))
+    assert not space.gradient.any() and space.is_full()
+    space.take_gradient(point_with(gradient))
+    np.testing.assert_allclose(space.gradient @ rows_of(space), gradient)
+    assert not space.is_full()
+
+
+@pytest.mark.parametrize("changed", [False, True])
+@pytest.mark.parametrize("ratio", [-2.0, 0.3, 0.8, 1.5, 4.0, 8.0, 13.0])
+def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
+    space = filled(6, most_pairs=2)
+    (K, A), pace, secant = space.model.parts.copy(), Fixed(space), secant_of(space, ratio)
+    s, y, met_wolfe = secant.shift, secant.change.copy(), 1 / ratio > 0.09
+    if (changed or not met_wolfe) and 1 / ratio < 0.2:
+        weight = 0.8 / (1 - 1 / ratio)
+        y, ratio = weight * y + (1 - weight) * secant.expected, 5.0
+    pace.reset()
+    pace.learn(secant, None, SimpleNamespace(changed=changed))
+    assert space.model.unexplored_scale == pytest.approx(0.7 * max(ratio, ratio**0.5))
+    np.testing.assert_allclose(space.model.parts, updated(K * np.clip(ratio, 0.5, 2) ** 0.25, A, s, y))
+    assert [shift @ change for shift, change in space.pairs] == pytest.approx([1] * met_wolfe)
+
+
+@pytest.mark.parametrize("ratio, scale", [(0.04, 0.3), (0.64, 0.56), (2.0, 1.4), (4.0, 2.0)])
+@pytest.mark.parametrize("make", [Fixed, lambda space: Minibatch(space, None)])
+def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(make, ratio, scale):
+    space = filled(6)
+    parts, pace, secant = space.model.parts.copy(), make(space), secant_of(space, ratio, (0.3, 2.0))
+    pace.reset()
+    pace.learn(secant, None, SimpleNamespace(changed=False))
+    assert space.model.unexplored_scale == pytest.approx(scale)
+    np.testing.assert_allclose(space.model.parts, updated(*parts, secant.shift, secant.change))
+
+
+@pytest.mark.parametrize("make", [Fixed, lambda space: Minibatch(space, None)])
+@pytest.mark.parametrize("ratio", [500.0, 2000.0])
+def test_the_first_scale_waits_for_a_pair_with_some_curvature(make, ratio):
+    space = filled(6)
+    pace, secant, space.calibrated = make(space), secant_of(space, ratio), False
+    pace.reset()
+    pace.learn(secant, None, SimpleNamespace(changed=False))
+    s, y = secant.shift, secant.change
+    assert space.calibrated == (ratio < 1000)
+    assert space.model.unexplored_scale == pytest.approx(s @ y / (y @ y) if ratio < 1000 else 3.5)
+
+
+@pytest.mark.parametrize("batches, powers", [(0, (1, 0.35)), (7, (0.5, 0.2))])
+@pytest.mark.parametrize("length, ratio", [(1.0, 3.0), (1.0, 0.5), (0.2, 0.5), (50.0, 3.0)])
+def test_a_batch_counts_by_its_gradients_length(length, ratio, batches, powers):
+    space, added = filled(6), []
+    pace = Minibatch(space, SimpleNamespace(batches=batches, add=added.append) if batches else None)
+    pace.reset()
+    for each in (2.0, 0.0, 2 * length):
+        pace.add_batch(each)
+    assert pace.typical == pytest.approx(2 * math.sqrt(0.95 + 0.05 * min(length, 4) ** 2))
+    pull, step = (added[-1], 0.25) if batches else pace.plan()
+    np.testing.assert_allclose(step * pull, 0.25 * min(4 / length, 1) * space.gradient)
+    secant, weight = secant_of(space, ratio), min(1.5 * length, 1) ** 2
+    promised = secant.descent * (1 - 1 / ratio / 2)
+    pace.learn(secant, promised / 1.2 if promised > 1e-9 else None, None)
+    ratio = 1 / (weight / ratio + 1 - weight) / (1.2**weight if promised > 1e-9 else 1)
+    assert space.model.unexplored_scale == pytest.approx(0.7 * ratio ** powers[ratio < 1])
+
+
+def test_limiting_the_model_cuts_its_eigenvalues_to_the_scale():
+    model = filled(6).model
+    values, vectors = np.linalg.eigh(model.matrix())
+    model.limit_to_scale()
+    model.unexplored_scale *= 2
+    assert values.min() < 0.7 < values.max()
+    np.testing.assert_allclose(model.matrix(), 2 * vectors * values.clip(max=0.7) @ vectors.T)
+
+
+@pytest.mark.parametrize(
+    "dimension, history, expected",
+    [
+        (1000, 100, [5, 5, 10, 15, 15, 25, 25]),
+        (1000, 48, [5, 5, 10, 12, 12, 12, 12]),
+        (2**15 + 1, 100, [5, 5, 10, 15, 15, None, None]),
+    ],
+)
+def test_when_fits_are_due(dimension, history, expected):
+    def first_count(fits, full):
+        spaces = (SimpleNamespace(pairs=[0] * count, is_full=lambda: full) for count in range(26))
+        return next((len(s.pairs) for s in spaces if FitPlan(dimension, history).is_due(s, fits)), None)
+
+    assert [first_count(fits, False) for fits in range(7)] == expected and first_count(6, True) == 2
+
+
+@pytest.mark.parametrize("fault", ["raises", "overflows"])
+def test_a_failed_fit_keeps_the_old_metric(fault, monkeypatch):
+    model, adopt, refit, kept = Regression(width=30), Basis.adopt, Learned.refit, []
+    optimizer = LQNSSO(model.parameters())
+    run(optimizer, model)
+
+    def failing(basis, count):
+        if fault == "raises":
+            raise torch.linalg.LinAlgError
+        return 1e200 * adopt(basis, count)
+
+    def watched(coordinates, space, point):
+        before, is_due = coordinates.as_row(point.gradient), coordinates._plan.is_due(space, coordinates.fits)
+        refit(coordinates, space, point)
+        kept.extend([torch.equal(coordinates.as_row(point.gradient), before)] * is_due)
+
+    monkeypatch.setattr(Basis, "adopt", failing)
+    monkeypatch.setattr(Learned, "refit", watched)
+    start = model()
+    run(optimizer, model, 2)
+    assert len(kept) > 1 and all(kept) and model() < start / 2
+
+
+def test_a_compression_that_fails_starts_the_history_afresh(monkeypatch):
+    def failing(*_):
+        raise torch.linalg.LinAlgError
+
+    monkeypatch.setattr(Basis, "rotate", failing)
+    problem = Quadratic(30, 10.0)
+    run(LQNSSO([problem.x], history_size=6), problem, 3)
+    assert problem.error() < 1e-4
+
+
+@pytest.mark.parametrize("metric", [None, False])
+def test_a_first_trial_is_at_most_ten_times_the_longest_move(metric):
+    x, trials = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
+
+    def loss():
+        trials.append(x.item())
+        return (x - 500).square().sum()
+
+    run(LQNSSO([x], line_search_fn="armijo", metric=metric, max_iter=4), loss)
+    assert np.diff(trials).tolist() == pytest.approx([1, 10, 100, 389])
+
+
+@pytest.mark.parametrize("lr", [1.0, 3.0])
+def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
+    problem, secant, ranges = Bumpy(30), Boxed.secant, []
+
+    def checked(region, move, setting):
+        result, space = secant(region, move, setting), optimizer._descent.rule.space
+        D, s, y = (
+            torch.from_numpy(rows_of(space)),
+            move.new.x - move.old.x,
+            move.new.gradient - move.old.gradient,
+        )
+        assert_same_vector(torch.from_numpy(result.shift) @ D, s)
+        assert_same_vector(torch.from_numpy(result.change) @ D, y)
+        np.testing.assert_allclose(space.model.times(result.expected), result.shift, atol=1e-9)
+        assert result.descent == pytest.approx(-(s @ move.old.projected).item())
+        assert result.predicted == pytest.approx(result.shift @ result.expected)
+        if result.scale_range:
+            moved = y[s != 0].norm()
+            assert result.scale_range == pytest.approx(
+                [(s @ y / moved**2).item(), (3 * s.norm() / moved).item()]
+            )
+        ranges.append(bool(result.scale_range))
+        return result
+
+    monkeypatch.setattr(Boxed, "secant", checked)
+    problem.x.data.zero_()
+    optimizer = LQNSSO([problem.x], lr, bounds=(-0.08, 0.1), max_iter=14)
+    run(optimizer, problem)
+    assert ranges[0] and not all(ranges)
+
+
+def test_many_iterations_on_separable_batches_leave_finite_weights():
+    x, y = torch.randn(400, 10), torch.randint(3, (400,))
+    model = torch.nn.Sequential(torch.nn.Linear(10, 16), torch.nn.ReLU(), torch.nn.Linear(16, 3))
+    optimizer = LQNSSO(model.parameters(), max_iter=20)
+    for rows in torch.randint(400, (40, 8)):
+        run(optimizer, lambda rows=rows: torch.nn.functional.cross_entropy(model(x[rows]), y[rows]))
+    assert flat(model.parameters()).isfinite().all()
