@@ -16,7 +16,7 @@ from problems.tasks import batches, cifar
 from torch_sso_examples.data_files import DataError
 
 _STEPS = 150
-_TOKENS = 24  # a question is cut off here; nine in ten are shorter
+_TOKENS = 24  # a question is cut off here; about nine in ten are shorter
 Question = tuple[list[int], int]
 
 
