@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pytorch_optimizer
 import timm.optim
 import torch
@@ -38,6 +39,7 @@ def makers() -> dict[str, Make]:
 
 def train(model: nn.Module, optimizer: Any, steps: int) -> Tensor:
     torch.manual_seed(steps)
+    np.random.seed(steps)  # from which Kron draws
     if hasattr(optimizer, "train"):
         optimizer.train()
     for x in torch.randn(steps, 16, 6):
