@@ -52,8 +52,7 @@ def lora(setup: Setup) -> Score:
     adapters = LoraConfig(
         r=8,
         lora_alpha=16,
-        target_modules=["c_attn", "c_fc"],
-        layers_to_transform=[3, 4, 5],
+        target_modules=r"h\.[345]\.(attn\.c_attn|mlp\.c_fc)",
         fan_in_fan_out=True,
     )
     body = _pretrained(name, activation_function="gelu_pytorch_tanh")  # its own function, in one kernel
