@@ -101,6 +101,8 @@ def test_each_direction_is_the_best_of_a_dense_models_rounds(history, monkeypatc
         result, expected = fast(self, gradient, coordinates, low, high), min(moves, key=value)
         rounds_made.append(len(moves))
         assert (result[0].move - expected).norm() < 1e-6 * expected.norm()
+        share = (-gradient @ expected / (expected @ hessian @ expected)).item()
+        assert result[0].share == pytest.approx(share if share < 0.5 else 1)
         return result
 
     monkeypatch.setattr(BoxModel, "minimum", checked)

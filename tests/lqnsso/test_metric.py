@@ -113,7 +113,7 @@ def inverse_hessian(rule):
     ) @ D + rule.space.model.unexplored_scale * outside, D
 
 
-@pytest.mark.parametrize("history_size", [12, 24])
+@pytest.mark.parametrize("history_size", [12, 24, 72])
 def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch):
     fit, checked = Learned.refit, []
 
@@ -149,9 +149,9 @@ def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch)
         checked.append(rule.coordinates.fits)
 
     monkeypatch.setattr(Learned, "refit", checking)
-    model = Regression(torch.float64, width=12)
+    model = Regression(torch.float64, width=max(12, history_size // 3))
     optimizer = LQNSSO(model.parameters(), history_size=history_size, metric=True)
-    run(optimizer, model, 2)
+    run(optimizer, model, 2 + history_size // 36)
     assert len(checked) >= 6
 
 

@@ -6,11 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, run
+from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, partly_bounded, run
 
 from torch_sso import LQNSSO
 from torch_sso._loop.objective import Point
 from torch_sso.lqnsso._coordinates import Learned
+from torch_sso.lqnsso._coordinates.factor import correction
+from torch_sso.lqnsso._coordinates.metric import Metric
 from torch_sso.lqnsso._coordinates.pair_fit import FitPlan
 from torch_sso.lqnsso._pace import Fixed
 from torch_sso.lqnsso._pace.minibatch import Minibatch
@@ -172,6 +174,37 @@ def test_when_fits_are_due(dimension, history, expected):
     assert [first_count(fits, False) for fits in range(7)] == expected and first_count(6, True) == 2
 
 
+def test_a_large_models_fit_has_smaller_blocks_and_carries_less():
+    plans = FitPlan(2**15, 90), FitPlan(2**15 + 1, 90), FitPlan(7, 90)
+    assert [(plan.block, plan.carried, plan.rows) for plan in plans] == [
+        (64, 45, 89),
+        (32, 30, 74),
+        (64, 7, 51),
+    ]
+
+
+def test_a_fit_to_few_pairs_goes_part_of_the_way(monkeypatch):
+    fit, seen, model = Metric.fit, [], Regression(torch.float64, width=30)
+    monkeypatch.setattr(Metric, "fit", lambda *given: seen.append(given[3:]) or fit(*given))
+    run(LQNSSO(model.parameters(), max_iter=80), model)
+    assert seen == [(pairs, pytest.approx(0.4 + 0.6 * pairs / 25)) for pairs in (5, 5, 10, 15, 15, 25)]
+
+
+@pytest.mark.parametrize("size, step, is_taken", [(1e7, 5.0, True), (1e7, 20.0, False), (1e-7, 0.05, False)])
+def test_a_factor_stays_within_its_range(size, step, is_taken):
+    factor, moves, changes = (torch.full((1, 1, 1, 1), x).double() for x in (size, step**4, 1.0))
+    assert correction(factor, moves, changes, 9, 1.0).item() == pytest.approx(step if is_taken else 1)
+
+
+def test_metric_true_warns_only_if_every_parameter_has_bounds(recwarn):
+    model = Regression()
+    run(partly_bounded(model.parameters()), model)
+    run(LQNSSO(model.parameters(), bounds=(-1, 1)), model)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="metric=True has no effect"):
+        run(LQNSSO(model.parameters(), bounds=(-1, 1), metric=True), model)
+
+
 @pytest.mark.parametrize("fault", ["raises", "overflows"])
 def test_a_failed_fit_keeps_the_old_metric(fault, monkeypatch):
     model, adopt, refit, kept = Regression(width=30), Basis.adopt, Learned.refit, []
@@ -217,7 +250,7 @@ def test_a_first_trial_is_at_most_ten_times_the_longest_move(metric):
     assert np.diff(trials).tolist() == pytest.approx([1, 10, 100, 389])
 
 
-@pytest.mark.parametrize("lr", [1.0, 3.0])
+@pytest.mark.parametrize("lr", [0.02, 1.0, 3.0])  # from a short trial the search goes on, and the path bends
 def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
     problem, secant, ranges = Bumpy(30), Boxed.secant, []
 
@@ -245,7 +278,7 @@ def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
     problem.x.data.zero_()
     optimizer = LQNSSO([problem.x], lr, bounds=(-0.08, 0.1), max_iter=14)
     run(optimizer, problem)
-    assert ranges[0] and not all(ranges)
+    assert any(ranges) and not all(ranges)
 
 
 def test_many_iterations_on_separable_batches_leave_finite_weights():
