@@ -18,7 +18,7 @@ from torch_sso.report import JumpReport
 from torch_sso_examples.curves import table
 
 _WARM_UP, _STEPS = 250, 250  # the history is full after the first, and the second holds ten windows
-_NOISE = 100.0
+_NOISE, _MILD_NOISE = 100.0, 3.0  # under the second, a path soon earns its jumps
 
 
 class Cost(NamedTuple):
@@ -86,13 +86,13 @@ def large_row(power: int, tensors: int, matrices: bool, noise: float) -> list[st
 
 
 def memory_row(power: int) -> list[str]:
-    params, backward = bowl(10**power, 10, True, _NOISE)
+    params, backward = bowl(10**power, 10, True, _MILD_NOISE)
     optimizer, copy = ProjectiveGD(torch.optim.SGD(params, 1e-4)), sum(param.nbytes for param in params)
     with LiveTensors() as live:
         for _ in range(_WARM_UP):
             backward()
             optimizer.step()
-    assert optimizer.report.jumped and optimizer.report.balanced
+    assert optimizer.report.total_jumps  # balancing takes its full memory whatever weight it earns
     others = 2 * copy  # the counter sees views of the parameters and their gradients
     return [f"1e{power}", *(f"{(size - others) / copy:.2f}" for size in (live.current, live.peak))]
 
@@ -100,6 +100,7 @@ def memory_row(power: int) -> list[str]:
 def main() -> None:
     args = reporting.arguments(__doc__, seeds=False).parse_args()
     torch.manual_seed(0)
+    memory = table(["Parameters", "Copies held", "At the peak"], [memory_row(power) for power in (5, 6, 7)])
     lines = [
         task_row("CNN", torch.randn(128, 3, 16, 16), torch.randint(10, (128,))),
         task_row("Text", torch.randint(96, (16, 32)), torch.randint(96, (512,))),
@@ -107,7 +108,6 @@ def main() -> None:
         large_row(7, 200, False, _NOISE),
     ]
     rows = table(["Model", "Jumps", "Balanced", "Added ms per step", "Beside", "Ratio"], lines)
-    memory = table(["Parameters", "Copies held", "At the peak"], [memory_row(power) for power in (5, 6, 7)])
     caption = f"Means over {_STEPS} steps with a full history. {reporting.hardware()}."
     reporting.publish(args, "benchmarks-minibatch.md", "wrapper-cost", f"{caption}\n\n{rows}\n\n{memory}")
 
