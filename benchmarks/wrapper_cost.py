@@ -93,7 +93,7 @@ def memory_row(power: int) -> list[str]:
             backward()
             optimizer.step()
     assert optimizer.report.total_jumps  # balancing takes its full memory whatever weight it earns
-    others = 2 * copy  # the counter sees views of the parameters and their gradients
+    others = copy  # the counter takes the gradients for new tensors
     return [f"1e{power}", *(f"{(size - others) / copy:.2f}" for size in (live.current, live.peak))]
 
 
