@@ -1,14 +1,17 @@
 """Runs pytest in a forked process, which spares it the seconds that importing torch takes."""
 
 import contextlib
+import gc
 import importlib
 import multiprocessing
 import os
+import signal
 import sys
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import coverage
 import pytest
@@ -59,8 +62,27 @@ def preload(libraries: list[str]) -> None:
             importlib.import_module(name)
 
 
-def all_pass(tests: list[str], timeout: float) -> bool:
-    return bool(_forked(lambda: pytest.main([*_OPTIONS, "-x", *tests]) == 0, timeout))
+class _Watch:
+    """A pytest plugin. It names each test as it starts, and kills the process if the test hangs."""
+
+    def __init__(self, seconds: dict[str, float], log: IO[str]) -> None:
+        self._seconds, self._log = seconds, log
+
+    def pytest_runtest_logstart(self, nodeid: str) -> None:
+        print(nodeid, file=self._log, flush=True)
+        signal.setitimer(signal.ITIMER_VIRTUAL, 5 + 3 * self._seconds.get(nodeid, 0))
+
+
+def first_to_fail(tests: list[str], known: Survey) -> str | None:
+    """A break that stops the package from loading counts against the first test."""
+    with tempfile.TemporaryFile("w+") as log:
+        timeout = 60 + 5 * sum(known.seconds[test] for test in tests)
+        if _forked(
+            lambda: pytest.main([*_OPTIONS, "-x", *tests], [_Watch(known.seconds, log)]) == 0, timeout
+        ):
+            return None
+        log.seek(0)
+        return [tests[0], *log.read().splitlines()][-1]
 
 
 def _forked(work: Callable[[], Any], timeout: float | None) -> Any:
@@ -72,6 +94,7 @@ def _forked(work: Callable[[], Any], timeout: float | None) -> Any:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         theirs.send(work())
 
+    gc.freeze()  # or the child would spend its time walking torch's objects
     process = multiprocessing.get_context("fork").Process(target=silently)
     process.start()
     theirs.close()
