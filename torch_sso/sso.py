@@ -4,7 +4,6 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from torch_sso import _checks
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.flat import FlatView
@@ -59,8 +58,7 @@ class SubspaceOptimizer(DescentOptimizer):
                 )
         if history_size is None:
             history_size = max(getattr(self._subspace, "size", 3), 1)
-        options = {"history_size": _checks.count("history_size", history_size)}
-        super().__init__(params, lr, line_search_fn, options, **loop)
+        super().__init__(params, lr, line_search_fn, {"history_size": history_size}, **loop)
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         return AssembledRule(view, self._subspace, self._step_rule, options["history_size"])

@@ -5,7 +5,7 @@ import math
 from torch_sso._loop.rule import Memory, Setting
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._subspace import Subspace
-from torch_sso.lqnsso._subspace.curvature import LEAST_CURVATURE, STEERING, Secant, damped
+from torch_sso.lqnsso._subspace.curvature import STEERING, Secant, damped
 
 _WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
 _TIMID = 1.2  # predicted over observed curvature
@@ -36,9 +36,7 @@ class Fixed(Memory):
             space.keep_pair(shift, change)
         if observed > 0 and drop:
             change *= end_curvature(drop, secant.descent, observed)
-        if not space.calibrated and observed > LEAST_CURVATURE * secant.descent:
-            space.calibrate(shift, change)
-        else:
+        if not space.calibrate(secant, observed):
             if setting.changed or not meets_wolfe:
                 change = damped(shift, change, secant.expected)
             ratio = secant.predicted / float(shift @ change)

@@ -7,7 +7,7 @@ from torch_sso._vector.matrices import Array
 from torch_sso.line_search import Armijo
 from torch_sso.lqnsso._pace.momentum import Momentum
 from torch_sso.lqnsso._subspace import Subspace
-from torch_sso.lqnsso._subspace.curvature import LEAST_CURVATURE, Secant, damped
+from torch_sso.lqnsso._subspace.curvature import Secant, damped
 
 _STEP = 0.25
 _DECREASE = 0.1  # of what the slope promises; a step far out on a flat tail falls short of it
@@ -52,9 +52,7 @@ class Minibatch(Memory):
     def learn(self, secant: Secant, drop: float | None, setting: Setting) -> None:
         space, (shift, change, expected, descent, predicted, _) = self._space, secant
         observed = float(shift @ change)
-        if not space.calibrated and observed > LEAST_CURVATURE * descent:
-            space.calibrate(shift, change)
-        else:
+        if not space.calibrate(secant, observed):
             change = expected + self.in_model * (damped(shift, change, expected) - expected)
             excess = overshoot(drop, descent, observed) ** self.in_model if drop else 1.0
             powers = _STEERING_WITH_MOMENTUM if self._momentum and self._momentum.batches else _STEERING

@@ -11,7 +11,9 @@ from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._subspace.basis import Basis
-from torch_sso.lqnsso._subspace.curvature import InverseHessian
+from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant
+
+_LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg
 
 
 class Subspace(Memory):
@@ -66,9 +68,12 @@ class Subspace(Memory):
             root = math.sqrt(shift @ change)
             self.pairs = [*self.pairs, [shift / root, change / root]][-self._most_pairs :]
 
-    def calibrate(self, shift: Array, change: Array) -> None:
-        length = math.hypot(*change)
-        self.model.unexplored_scale, self.calibrated = float(shift @ change) / length / length, True
+    def calibrate(self, secant: Secant, observed: float) -> bool:
+        """Set γ if this is the first pair with some `observed` curvature, and return whether it is."""
+        if is_first := not self.calibrated and observed > _LEAST_CURVATURE * secant.descent:
+            length, self.calibrated = math.hypot(*secant.change), True
+            self.model.unexplored_scale = float(secant.shift @ secant.change) / length / length
+        return is_first
 
     def compress(self) -> None:
         """To half the size: what the next move needs, and then the most unusual directions."""

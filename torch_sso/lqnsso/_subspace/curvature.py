@@ -11,7 +11,6 @@ from torch_sso._vector.matrices import Array
 # The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
 # short ones.
 STEERING = 1.0, 0.5
-LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg, for a pair that sets the first γ
 
 
 class InverseHessian:

@@ -124,12 +124,9 @@ class Rows:
     def _batched(self, count: int) -> tuple[list[Tensor], list[Tensor]]:
         """The first `count` rows, as views of shape (blocks, rows, width), and their transposes."""
         if count not in self._batches:
-            batches, left = [], count
-            for chunk in self._chunks:
-                if (rows := min(left, chunk.shape[0])) > 0:
-                    shape, strides = (self._blocks, rows, self._width), (self._width, self.padded_length, 1)
-                    batches.append(chunk.as_strided(shape, strides))
-                left -= rows
+            batches = [
+                rows.view(-1, self._blocks, self._width).transpose(0, 1) for rows in self._first(count)
+            ]
             self._batches[count] = batches, [batch.mT for batch in batches]
         return self._batches[count]
 
