@@ -80,7 +80,7 @@ class Hunt:
         lines, seconds = self._known.tests.get(str(mutant.file), {}), self._known.seconds
         tests = set(lines.get(mutant.line, ())) - {""} or set().union(*lines.values()) - {""}
         costs, spent = {}, defaultdict[str, float](float)
-        for test in sorted(tests, key=lambda test: (seconds[test], test)):
+        for test in sorted(tests - self._known.failed, key=lambda test: (seconds[test], test)):
             spent[function := test.split("[")[0]] += seconds[test] + 0.02  # so that every function has a turn
             near = (9 / (3 + abs(m.line - mutant.line)) for m in self._catches[test] if m.file == mutant.file)
             costs[test] = spent[function] / (1 + len(self._catches[test]) + 30 * sum(near))
@@ -113,6 +113,8 @@ def main() -> None:
         enter_copy(folder)
         package = Path("torch_sso", args.package)
         known, every = survey(package, args.tests or [f"tests/{args.package}"]), list(mutants(package))
+        for test in sorted(known.failed):
+            print(f"{test} fails without any break, and is left out.", flush=True)
         sys.dont_write_bytecode = True  # a cached break could pass for the next one
         preload(known.libraries)
         chosen = random.Random(args.seed).sample(every, min(args.sample or len(every), len(every)))

@@ -23,6 +23,7 @@ class Survey(NamedTuple):
     seconds: dict[str, float]  # by test
     tests: dict[str, dict[int, list[str]]]  # by file and line, those that run it
     libraries: list[str]  # the installed modules that they import
+    failed: set[str]
 
 
 class _Recorder:
@@ -31,29 +32,32 @@ class _Recorder:
     def __init__(self, package: Path) -> None:
         self.coverage = coverage.Coverage(data_file=None, include=f"{package}/*")
         self.seconds: dict[str, float] = defaultdict(float)
+        self.failed: set[str] = set()
 
     def pytest_runtest_logstart(self, nodeid: str) -> None:
         self.coverage.switch_context(nodeid)
 
     def pytest_runtest_logreport(self, report: Any) -> None:
         self.seconds[report.nodeid] += report.duration
+        if report.failed:
+            self.failed.add(report.nodeid)
 
 
 def survey(package: Path, tests: list[str]) -> Survey:
-    """Run `tests` on the code as it is. They must pass."""
+    """Run `tests` on the code as it is. Those that fail, as some do in a forked process, are left out."""
 
     def record() -> Survey | None:
         recorder = _Recorder(package)
         with recorder.coverage.collect():
-            if pytest.main([*_OPTIONS, *tests], [recorder]):
+            if pytest.main([*_OPTIONS, *tests], [recorder]) > pytest.ExitCode.TESTS_FAILED:
                 return None
         data = recorder.coverage.get_data()
         lines = {os.path.relpath(file): dict(data.contexts_by_lineno(file)) for file in data.measured_files()}
         modules = list(sys.modules.items())
         libraries = [name for name, module in modules if "site-packages" in str(vars(module).get("__file__"))]
-        return Survey(dict(recorder.seconds), lines, libraries)
+        return Survey(dict(recorder.seconds), lines, libraries, recorder.failed)
 
-    return _forked(record, None) or sys.exit("The tests fail without any mutation.")
+    return _forked(record, None) or sys.exit("The tests cannot be run.")
 
 
 def preload(libraries: list[str]) -> None:
