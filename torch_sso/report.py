@@ -29,7 +29,7 @@ _ADVICE = {
     StopReason.MAX_EVAL: "The step used all its closure calls. Call step again, or raise max_eval.",
     StopReason.TOLERANCE_GRAD: "Converged: the gradient is within tolerance.",
     StopReason.TOLERANCE_CHANGE: "Converged: the last change is within tolerance_change.",
-    StopReason.PRECISION: "Converged as far as rounding allows. A wider dtype would go further.",
+    StopReason.PRECISION: "Converged as far as rounding allows.",
     StopReason.STALLED: (
         "The loss has stopped improving, but this is no smooth minimum. It may have a kink here, be "
         "noisy or be in half precision, or lr may not suit it."
@@ -44,11 +44,21 @@ _ADVICE = {
     StopReason.RUNNING: "The step is under way.",
     StopReason.GATHERING: "This batch went into the momentum, and one of the next few steps moves for it.",
 }
+_IF_NOT_FLOAT64 = {
+    StopReason.PRECISION: " The parameters are not float64, which would go further.",
+    **dict.fromkeys(
+        (StopReason.STALLED, StopReason.LINE_SEARCH_FAILED),
+        " Or rounding hides the way: the parameters are not float64, which would then go further.",
+    ),
+}
 
 
 @dataclass(frozen=True)
 class StepReport:
-    """The last step of a closure-based optimizer. `loss` and `gradient_norm` are those at its end."""
+    """The last step of a closure-based optimizer. `loss` and `gradient_norm` are those at its end.
+
+    `in_float64` tells whether every parameter has the widest dtype already.
+    """
 
     reason: StopReason
     loss: float
@@ -58,6 +68,7 @@ class StepReport:
     total_iterations: int
     total_evaluations: int
     objective_changed: bool
+    in_float64: bool = False
 
     @property
     def converged(self) -> bool:
@@ -66,7 +77,7 @@ class StepReport:
     @property
     def advice(self) -> str:
         """The reason in a sentence, with what to try next."""
-        return _ADVICE[self.reason]
+        return _ADVICE[self.reason] + ("" if self.in_float64 else _IF_NOT_FLOAT64.get(self.reason, ""))
 
 
 class JumpOutcome(str, Enum):

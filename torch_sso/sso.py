@@ -57,11 +57,19 @@ class SubspaceOptimizer(DescentOptimizer):
                     f"{name} must be a function or an instance from torch_sso.subspace, got {part!r}"
                 )
         if history_size is None:
-            history_size = max(getattr(self._subspace, "size", 3), 1)
+            history_size = _history_for(self._subspace)
         super().__init__(params, lr, line_search_fn, {"history_size": history_size}, **loop)
+
+    def _check_options(self, options: dict[str, Any], edits: dict[str, Any]) -> None:
+        if options["history_size"] is None:
+            edits["history_size"] = _history_for(self._subspace)
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         return AssembledRule(view, self._subspace, self._step_rule, options["history_size"])
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.1
+
+
+def _history_for(subspace: Subspace) -> int:
+    return max(getattr(subspace, "size", 3), 1)

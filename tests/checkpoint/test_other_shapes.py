@@ -204,7 +204,9 @@ def test_under_fsdp1_no_rank_takes_anothers_history(tmp_path):
 @pytest.mark.parametrize("name", EVERY)
 def test_the_template_has_room_for_any_state(name):
     def shapes(optimizer):
-        state = get_state_dict(model, optimizer)[1]["state"]
+        saved = get_state_dict(model, optimizer)[1]
+        state = saved["state"]
+        assert '"more_rows": [{' not in str(saved["param_groups"])
         return {
             (key, part): getattr(value, "shape", None) for key in state for part, value in state[key].items()
         }

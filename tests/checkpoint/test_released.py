@@ -123,6 +123,9 @@ def test_pickles_of_format_1():
         model = Regression(torch.float64)
         model.net, optimizer = pickle.loads(entry["pickle"].numpy().tobytes())
         assert_goes_on(model, optimizer, entry)
+        if isinstance(optimizer, LQNSSO):  # which had no bounds then
+            optimizer.add_param_group({"params": [torch.zeros(1, dtype=torch.float64)]})
+            assert [group["bounds"] for group in optimizer.param_groups] == [None, None]
 
 
 def test_state_dicts_of_format_2():

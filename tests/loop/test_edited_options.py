@@ -67,7 +67,7 @@ def test_a_checkpoint_after_an_edit_resumes(name, value, steps):
 
 def test_other_edits_keep_the_history():
     (model, optimizer), (twin, unedited) = started(), started()
-    optimizer.param_groups[0].update(max_iter=2.0, tolerance_grad=-1, history_size=100.0)
+    optimizer.param_groups[0].update(max_iter=2.0, tolerance_grad=-1, history_size=1000.0)
     run(optimizer, model, 2)
     run(unedited, twin)
     assert optimizer.report.iterations == 2

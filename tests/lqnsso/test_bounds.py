@@ -333,7 +333,7 @@ def test_a_model_that_is_no_longer_definite_is_dropped():
     problem = Bumpy(30)
     optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), max_iter=3)
     run(optimizer, problem)
-    optimizer._descent.rule.space.model.parts *= -1
+    optimizer._descent.rule.space.model.parts[:] *= -1
     run(optimizer, problem)
     assert np.linalg.eigvalsh(optimizer._descent.rule.space.model.matrix()).min() > 0
 

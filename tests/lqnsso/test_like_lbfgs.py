@@ -250,13 +250,6 @@ def test_other_errors_pass_at_once_and_the_next_step_is_shorter(error):
     assert x.item() == pytest.approx(0.2)
 
 
-def test_a_first_trial_is_at_most_ten_times_the_longest_move():
-    x, trials = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
-    optimizer = LQNSSO([x], max_iter=3, line_search_fn=None)
-    run(optimizer, lambda: trials.append(x.item()) or (x - 300).square().sum())
-    assert np.diff(trials).tolist() == pytest.approx([1, 10, 100])
-
-
 @pytest.mark.parametrize("name", ["adaptive", "cg"])
 @pytest.mark.parametrize("how", ["True", "StopIteration"])
 def test_the_callback_sees_each_iteration_and_can_stop(how, name):

@@ -102,6 +102,26 @@ def test_a_stack_finds_its_members_however_they_are_spaced(shapes):
     assert torch.equal(copies, vectors)
 
 
+@pytest.mark.parametrize(
+    "shape, shards, blocks, fitted",
+    [
+        ((256, 15), 1, [64, 15], [0, 1]),
+        ((257, 15), 1, [1, 15], [0, 1]),
+        ((15, 257), 1, [15, 1], [0, 1]),
+        ((320, 16), 1, [64, 16], [0, 1]),
+        ((2, 2), 1, [2, 2], [0, 1]),
+        ((1, 9), 1, [1, 9], [1]),
+        ((2, 9), 2, [1, 9], [0, 1]),
+    ],
+)
+def test_which_sides_have_blocks(shape, shards, blocks, fitted):
+    metric, whole = metric_for(shape), metric_for(shape).state()
+    metric._view.ranks.shards = shards
+    metric.reset(64)
+    assert [factor.shape[-1] for factor in metric.factors[0]] == blocks and metric.sides == [fitted]
+    assert metric.load(metric.state()) and metric.load(whole) == (shards == 1)
+
+
 def inverse_hessian(rule):
     """H over the whole space, in the metric's coordinates, and the basis's rows."""
     D = torch.stack(
@@ -217,7 +237,8 @@ def test_an_interrupt_inside_a_fit_leaves_a_usable_optimizer(monkeypatch):
     [
         ([(20, 8), (20,), (1, 20)], {}, True),
         ([(20, 8), (20,), (1, 20)], {"metric": False}, False),
-        ([(20, 8), (20,), (1, 20)], {"history_size": 10}, False),
+        ([(20, 8), (20,), (1, 20)], {"history_size": 19}, False),
+        ([(20, 8), (20,), (1, 20)], {"history_size": 20}, True),
         ([(20, 8), (20,), (1, 20)], {"history_size": 200}, False),
         ([(20, 8), (20,)], {}, False),
         ([(2, 2), (2, 2), (500,)], {}, False),

@@ -55,6 +55,30 @@ def test_the_factors_match_the_plain_formulas():
     torch.testing.assert_close(torch.stack([metric.move(unit) for unit in torch.eye(25).double()]), expected)
 
 
+def test_parameters_of_one_shape_are_whitened_as_if_each_were_alone(monkeypatch):
+    params, gradients = [torch.zeros(4, 3).double() for _ in range(3)], torch.randn(10, 36).double()
+    gradients, moves = F.normalize(gradients * torch.arange(-11, 25).clamp_min(0)), []
+    for entries in (1000, 1):
+        monkeypatch.setattr("torch_sso.lqnsso._coordinates.metric._STACK_ENTRIES", entries)
+        noise = Noise(metric := Metric(FlatView(params, GroupHandle()), 128))
+        list(map(noise.add, gradients))
+        moves.append((len(metric.factors), metric.move(torch.ones(36).double())))
+    assert (moves[0][0], moves[1][0]) == (1, 3)
+    torch.testing.assert_close(moves[0][1], moves[1][1])
+
+
+def test_the_blocks_of_one_side_share_their_damping():
+    view = FlatView([torch.zeros(2, 3).double() for _ in range(2)], GroupHandle())
+    noise = Noise(metric := Metric(view, 128))
+    metric.reset(1)
+    noise._means = [[torch.zeros_like(factor) for factor in pair] for pair in metric.factors]
+    noise.add(gradient := F.normalize(torch.rand(12).double(), dim=0))
+    values = gradient.view(2, 2, 3).square().sum(1)
+    values /= values.mean(1, keepdim=True)
+    expected = (values + 1e-3 * values.amax(1, keepdim=True) + 0.1 / 2) ** -0.2
+    torch.testing.assert_close(metric.factors[0][1][..., 0, 0], expected)
+
+
 @pytest.mark.parametrize("history, steps", [(8, 40), (100, 40), (400, 130)])
 def test_each_direction_is_the_models_answer_to_the_mean_gradients(history, steps):
     model = Regression(torch.float64, width=30)

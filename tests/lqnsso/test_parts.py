@@ -10,13 +10,20 @@ from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, part
 
 from torch_sso import LQNSSO
 from torch_sso._loop.objective import Point
+from torch_sso._vector.flat import FlatView
+from torch_sso._vector.ranks import GroupHandle
 from torch_sso.lqnsso._coordinates import Learned
-from torch_sso.lqnsso._coordinates.factor import correction
+from torch_sso.lqnsso._coordinates.factor import Blocks, correction, eigh
 from torch_sso.lqnsso._coordinates.metric import Metric
+from torch_sso.lqnsso._coordinates.noise import _damped_power
 from torch_sso.lqnsso._coordinates.pair_fit import FitPlan
-from torch_sso.lqnsso._pace import Fixed
+from torch_sso.lqnsso._history_size import HistorySize
+from torch_sso.lqnsso._pace import Fixed, end_curvature
 from torch_sso.lqnsso._pace.minibatch import Minibatch
+from torch_sso.lqnsso._region import Free
 from torch_sso.lqnsso._region.box import Boxed
+from torch_sso.lqnsso._region.box_model import BoxModel
+from torch_sso.lqnsso._region.face import Face
 from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso.lqnsso._subspace.curvature import Secant
@@ -31,9 +38,8 @@ def point_with(gradient, held=None):
 
 def filled(count, size=12, most_pairs=0):
     """A subspace of random gradients, with a model that has learned something."""
-    space = Subspace(
-        Basis(torch.zeros(SIZE).double(), size + 1, SIZE), size, lambda p: p.projected, most_pairs
-    )
+    basis = Basis(torch.zeros(SIZE).double(), size + 1, SIZE)
+    space = Subspace(basis, HistorySize(size, size), lambda p: p.projected, most_pairs)
     space.reset()
     for _ in range(count):
         space.take_gradient(point_with(torch.randn(SIZE).double()))
@@ -64,7 +70,7 @@ def test_a_compression_keeps_what_is_needed_and_then_the_most_unusual(held):
     space = filled(13)
     space.last_move, *space.last_pair = torch.randn(3, 13).double().numpy()
     space.means, space.pairs = ([] if held else [np.ones(9)]), [space.last_pair]
-    space.longest += held
+    space.usual += held
     D, H = rows_of(space), space.model.matrix()
     needed = [space.gradient, H @ space.gradient, space.last_move, np.arange(13) < 9]
     values, vectors = np.linalg.eigh(H / 0.7)
@@ -168,15 +174,34 @@ def test_limiting_the_model_cuts_its_eigenvalues_to_the_scale():
 )
 def test_when_fits_are_due(dimension, history, expected):
     def first_count(fits, full):
-        spaces = (SimpleNamespace(pairs=[0] * count, is_full=lambda: full) for count in range(26))
-        return next((len(s.pairs) for s in spaces if FitPlan(dimension, history).is_due(s, fits)), None)
+        plan, space = FitPlan(dimension, HistorySize(history, history)), filled(2, history)
+        space.size = 1 if full else history
+        for count in range(26):
+            space.pairs = [0] * count
+            if plan.is_due(space, fits):
+                return count
 
     assert [first_count(fits, False) for fits in range(7)] == expected and first_count(6, True) == 2
 
 
+@pytest.mark.parametrize(
+    "age, fitted_at, is_due, pairs, carried",
+    [
+        (200, 175, True, 25, 50),
+        (201, 176, True, 50, 500),
+        (399, 300, False, 50, 500),
+        (400, 300, True, 50, 500),
+    ],
+)
+def test_late_fits_wait_longer_and_are_larger(age, fitted_at, is_due, pairs, carried):
+    plan, space = FitPlan(2000, HistorySize(100, 1000)), filled(2, 100)
+    space.age, space.fitted_at, space.pairs = age, fitted_at, [0] * 50
+    assert (plan.is_due(space, 9), plan.pairs(space), plan.carried(space)) == (is_due, pairs, carried)
+
+
 def test_a_large_models_fit_has_smaller_blocks_and_carries_less():
-    plans = FitPlan(2**15, 90), FitPlan(2**15 + 1, 90), FitPlan(7, 90)
-    assert [(plan.block, plan.carried, plan.rows) for plan in plans] == [
+    plans = [FitPlan(dimension, HistorySize(90, 90)) for dimension in (2**15, 2**15 + 1, 7)]
+    assert [(plan.block, plan.carried(filled(2, 90)), plan.rows) for plan in plans] == [
         (64, 45, 89),
         (32, 30, 74),
         (64, 7, 51),
@@ -239,15 +264,99 @@ def test_a_compression_that_fails_starts_the_history_afresh(monkeypatch):
 
 
 @pytest.mark.parametrize("metric", [None, False])
-def test_a_first_trial_is_at_most_ten_times_the_longest_move(metric):
+@pytest.mark.parametrize("lr, moves", [(1.0, [1, 10, 100, 389]), (1.5, [1.5, 15, 150, 500.25])])
+def test_a_first_trial_is_at_most_ten_times_the_longest_move(metric, lr, moves):
     x, trials = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
 
     def loss():
         trials.append(x.item())
         return (x - 500).square().sum()
 
-    run(LQNSSO([x], line_search_fn="armijo", metric=metric, max_iter=4), loss)
-    assert np.diff(trials).tolist() == pytest.approx([1, 10, 100, 389])
+    run(LQNSSO([x], lr, line_search_fn="armijo", metric=metric, max_iter=4), loss)
+    assert np.diff(trials).tolist() == pytest.approx(moves)
+
+
+@pytest.mark.parametrize("cubic, factor", [(0.0, 1.0), (0.2, 2.6 / 2.3), (-0.9, 0.3), (-1.6, 3.0)])
+def test_the_curvature_at_a_steps_end_is_that_of_the_cubic_within_limits(cubic, factor):
+    """Of -t + t² + cubic t³ / 2, from 0 to 1."""
+    assert end_curvature(-cubic / 2, 1.0, 2 + 1.5 * cubic) == pytest.approx(factor)
+
+
+def test_after_a_tiny_first_move_the_next_trial_is_tiny_too():
+    x, trials = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
+    run(
+        LQNSSO([x], line_search_fn="armijo", max_iter=2),
+        lambda: trials.append(x.item()) or (x * (x - 0.2)).sum(),
+    )
+    assert np.diff(trials).tolist() == pytest.approx([1e-3, 1e-2])
+
+
+@pytest.mark.parametrize("options, least", [({}, 2), ({"metric": True}, 8), ({"bounds": (-9, 9)}, 10)])
+def test_a_shorter_history_acts_as_the_shortest(options, least):
+    problem = Bumpy(30)
+    run(optimizer := LQNSSO([problem.x], history_size=1, **options), problem)
+    assert optimizer._descent.rule.capacity == least + 1
+
+
+def test_on_change_forgets_what_it_fitted_to_the_first_batch():
+    model, sizes = Regression(), []
+    optimizer = LQNSSO(model.parameters(), minibatch="on_change")
+    for step in range(3):
+        run(optimizer, lambda step=step: model(slice(step, None, 3)))
+        sizes.append(len(optimizer._descent.rule.space.basis))
+    assert sizes[1:] == [2, 4]
+
+
+def test_blocks_of_two_are_no_diagonals_and_may_add_up_to_nothing():
+    block = torch.tensor([[[[2.0, 1.0], [1.0, 2.0]]]]).double()
+    identity = torch.eye(2).double()[None, None]
+    step = correction(identity, block @ block, identity.clone(), 10**9, 1.0)
+    torch.testing.assert_close(step @ step.mT, block, atol=1e-3, rtol=0)
+    torch.testing.assert_close(_damped_power(block, -1.0, 10**9), (block + 3e-3 * identity).inverse())
+    assert eigh(6 * identity - 2 * block)[0].flatten().tolist() == pytest.approx([0, 4])
+
+
+def test_a_rank_uses_its_own_rows_of_a_diagonal_factor():
+    blocks = Blocks(torch.arange(5.0).view(1, 5, 1, 1), torch.zeros(0), slice(3, 5))
+    assert blocks.times(torch.ones(1, 1, 2, 1)).flatten().tolist() == [3, 4]
+
+
+def test_without_curvature_on_a_new_face_the_scale_may_only_rise(monkeypatch):
+    x, secant, seen = torch.tensor([0.1, 0.2]).double().requires_grad_(), Boxed.secant, []
+    monkeypatch.setattr(Boxed, "secant", lambda *given: seen.append(secant(*given)) or seen[-1])
+    run(LQNSSO([x], max_iter=1, bounds=(0, 0.5)), lambda: 9 - x @ x)
+    assert seen[0].scale_range == pytest.approx((1 / math.hypot(0.2, 0.4), math.inf))
+
+
+def test_a_fit_is_given_every_pair_and_no_other_row(monkeypatch):
+    fit, refit, model, pairs = Metric.fit, Learned.refit, Regression(torch.float64, width=30), []
+
+    def noting(coordinates, space, point):
+        if coordinates._plan.is_due(space, coordinates.fits):
+            root = math.sqrt(space.model.unexplored_scale)
+            s, y = (
+                np.stack([space.padded(pair[i]) for pair in space.pairs]) @ rows_of(space) for i in (0, 1)
+            )
+            pairs.append((s / root, y * root))
+        refit(coordinates, space, point)
+
+    def checked(metric, moves, changes, *rest):
+        for given, expected in zip((torch.cat(moves()), torch.cat(changes())), pairs[-1]):
+            assert_same_vector(given.T @ given, torch.from_numpy(expected.T @ expected))
+        return fit(metric, moves, changes, *rest)
+
+    monkeypatch.setattr(Learned, "refit", noting)
+    monkeypatch.setattr(Metric, "fit", checked)
+    run(LQNSSO(model.parameters(), max_iter=40), model)
+    assert [len(shifts) for shifts, _ in pairs] == [5, 5, 10, 15]
+
+
+@pytest.mark.parametrize("predicted, descent", [(0.0, 1.0), (math.inf, 1.0), (1.0, -1.0)])
+def test_a_move_that_shows_nothing_teaches_nothing(predicted, descent, monkeypatch):
+    problem, secant = Quadratic(), Free.secant
+    monkeypatch.setattr(Free, "secant", lambda *a: secant(*a)._replace(predicted=predicted, descent=descent))
+    run(optimizer := LQNSSO([problem.x], max_iter=3), problem)
+    assert len((space := optimizer._descent.rule.space).basis) == 4 and not space.model.parts[0].any()
 
 
 @pytest.mark.parametrize("lr", [0.02, 1.0, 3.0])  # from a short trial the search goes on, and the path bends
@@ -279,6 +388,89 @@ def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
     optimizer = LQNSSO([problem.x], lr, bounds=(-0.08, 0.1), max_iter=14)
     run(optimizer, problem)
     assert any(ranges) and not all(ranges)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("bound, bends", [(0.5, True), (5.0, False)])
+def test_a_search_that_runs_on_along_a_bound_gives_the_true_move(side, bound, bends, monkeypatch):
+    """The first entry meets its bound beyond the first trial, and is not held there."""
+    x, secant, seen = torch.zeros(2, dtype=torch.float64, requires_grad=True), Boxed.secant, []
+    monkeypatch.setattr(Boxed, "secant", lambda *given: seen.append(secant(*given)) or seen[-1])
+    high = torch.tensor([bound, 9.0])
+    optimizer = LQNSSO(
+        [x], 0.1, 1, line_search_fn=lambda line: line(20 * line.first_step), bounds=(-high, high)
+    )
+    run(
+        optimizer,
+        lambda: (
+            ((side * x - torch.tensor([0.4, 1.0])) ** 2 / torch.tensor([1, 9])).sum() + 0.1 * side * -x[1] + 9
+        ),
+    )
+    np.testing.assert_allclose(seen[0].shift @ rows_of(optimizer._descent.rule.space), x.detach())
+    assert (x[0] == side * bound) == bends == bool(seen[0].scale_range)
+
+
+def test_a_slow_groups_move_reaches_its_bound_and_no_further(monkeypatch):
+    a, b = (torch.zeros(1, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    minimum, limits = BoxModel.minimum, []
+    monkeypatch.setattr(BoxModel, "minimum", lambda *given: limits.append(given[4]) or minimum(*given))
+    optimizer = LQNSSO([{"params": [a], "lr": 0.25}, {"params": [b]}], max_iter=1, bounds=(-1, 0.01))
+    run(optimizer, lambda: ((a - 3) ** 2 + (b - 3) ** 2).sum())
+    assert limits[0].tolist() == pytest.approx([0.02, 0.01]) and a.item() == b.item() == 0.01
+
+
+@pytest.mark.parametrize("share, flattest", [(1.0, 1e3), (0.25, 10)])
+def test_a_blocked_move_is_tried_in_part_and_stiffens_the_face_sooner(share, flattest, monkeypatch):
+    problem, minimum, stiffened, firsts = Bumpy(30), BoxModel.minimum, [], []
+
+    def blocked(*given):
+        best, has_grown = minimum(*given)
+        return best._replace(share=share), has_grown
+
+    monkeypatch.setattr(BoxModel, "minimum", blocked)
+    monkeypatch.setattr(Boxed, "_stiffen_face", lambda _, value: stiffened.append(value))
+    search = lambda line: firsts.append(line.first_step) or line(line.first_step)  # noqa: E731
+    run(LQNSSO([problem.x], max_iter=1, line_search_fn=search, bounds=(-0.08, 0.1)), problem)
+    assert (firsts, stiffened) == ([share], [flattest])
+
+
+def boxed_model(space):
+    view = FlatView([torch.zeros(SIZE).double()], GroupHandle())
+    face = Face(view, space.basis)
+    face.move_to(face.held.clone())
+    return BoxModel(view, space.basis, face, space.model), face
+
+
+def test_a_model_that_has_overflowed_gives_the_clamped_gradient_step():
+    space, gradient, wide = filled(4), torch.randn(SIZE).double(), torch.full((SIZE,), 0.5).double()
+    space.model.parts[0] = math.nan
+    best, _ = boxed_model(space)[0].minimum(gradient, space.gradient, -wide, wide)
+    move = (-0.7 * gradient).clamp(-0.5, 0.5)
+    assert torch.equal(best.move, move)
+    assert best[1:] == pytest.approx((float(move @ gradient), float(move @ move), 1.0))
+
+
+def test_the_face_notices_a_change_of_any_entry():
+    face = boxed_model(filled(4))[1]
+    changes = [face.move_to(torch.arange(SIZE) == place) for place in (0, 0, -1, SIZE - 1)]
+    assert changes == [True, False, True, True]
+
+
+@pytest.mark.parametrize(
+    "size, all_bounded, history, sizes",
+    [
+        (2**15, True, 40, (36, 36)),
+        (2**15 + 1, True, 40, (18, 36)),
+        (2**15, False, 40, (36, 36)),
+        (99, True, 1, (6, 6)),
+    ],
+)
+def test_only_a_large_problem_that_is_all_bounded_shortens_its_history(size, all_bounded, history, sizes):
+    groups = [{"params": [torch.zeros(size)], "bounds": (0, 1)}, {"params": [torch.zeros(1)]}]
+    optimizer = LQNSSO(groups[: 2 - all_bounded], 0.0, history_size=history)
+    optimizer.step()
+    rule = optimizer._descent.rule
+    assert (rule.space.shortened, rule.space.longest) == sizes and not isinstance(rule.coordinates, Learned)
 
 
 def test_many_iterations_on_separable_batches_leave_finite_weights():

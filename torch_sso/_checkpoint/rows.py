@@ -7,19 +7,23 @@ from torch import Tensor
 
 from torch_sso._checkpoint.format import Entry, Lost, refuse
 from torch_sso._checkpoint.shards import export, own_part
-from torch_sso._checkpoint.snapshot import Method, Snapshot
+from torch_sso._checkpoint.snapshot import Method, Snapshot, decode_array, encode_array
 from torch_sso._vector.flat import local
 
 
 def write_rows(method: Method) -> tuple[dict[str, Any], list[Entry]]:
-    """What goes into the body, and an entry for each of the method's parameters."""
+    """What goes into the body, and an entry for each of the method's parameters.
+
+    A stack's shape may never change, so vectors beyond the method's capacity go into the body.
+    """
     view, (tree, vectors) = method.view, Snapshot.gather(method)
-    count = max(method.capacity, len(vectors))
-    stacks = [piece.new_zeros(count, *piece.shape, dtype=view.dtype) for piece in view.tensors()]
-    for row, vector in enumerate(vectors):
+    stacked, more = vectors[: method.capacity], vectors[method.capacity :]
+    stacks = [piece.new_zeros(method.capacity, *piece.shape, dtype=view.dtype) for piece in view.tensors()]
+    for row, vector in enumerate(stacked):
         torch._foreach_copy_([stack[row] for stack in stacks], view.split(vector).pieces)
     entries = [{"rows": export(stack, param, True)} for stack, param in zip(stacks, view.params)]
-    return {"method": tree, "rows": len(vectors)}, entries
+    more_rows = [encode_array(vector.cpu().numpy()) for vector in more]
+    return {"method": tree, "rows": len(stacked), "more_rows": more_rows}, entries
 
 
 def read_rows(body: dict[str, Any], entries: list[Entry | None], params: list[Tensor], key: str) -> Any:
@@ -27,7 +31,10 @@ def read_rows(body: dict[str, Any], entries: list[Entry | None], params: list[Te
     if None in entries:
         raise Lost("some of the parameters that it spans are frozen now")
     parts = [stack_of(entry, param, body, key) for entry, param in zip(entries, params) if entry]
-    return Snapshot(body["method"], torch.cat(parts, 1)).decode()
+    rows, more = torch.cat(parts, 1), list(map(decode_array, body.get("more_rows", ())))
+    return Snapshot(
+        body["method"], [*rows, *(torch.from_numpy(row).to(rows.device) for row in more)]
+    ).decode()
 
 
 def stack_of(entry: Entry, param: Tensor, body: dict[str, Any], key: str) -> Tensor:

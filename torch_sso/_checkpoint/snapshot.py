@@ -7,17 +7,20 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array
 
+_KINDS = {"float32": "<f4", "float64": "<f8"}
+
 
 class Method(Protocol):
-    """What holds an optimizer's vectors, at most `capacity` of them."""
+    """What holds an optimizer's vectors."""
 
     view: FlatView
-    capacity: int  # the rows of a checkpoint, whose shape must not depend on how far the run is
+    capacity: int  # the rows of a checkpoint's stack, whose shape must not depend on how far the run is
 
     def state(self) -> dict[str, Any]:
         """Nested dicts and lists, where every tensor is a flat vector and every small matrix an array."""
@@ -34,7 +37,7 @@ class Snapshot:
     """A copy of a method's state: its vectors as the rows of one matrix, and a tree of all the rest."""
 
     tree: Any
-    rows: Tensor
+    rows: Tensor | list[Tensor]
 
     @classmethod
     def encode(cls, method: Method) -> "Snapshot":
@@ -67,19 +70,21 @@ class Snapshot:
 
 
 def as_json(value: Array | np.generic) -> Any:
-    return value.item() if isinstance(value, np.generic) else encode_array(value)
+    return value.item() if isinstance(value, np.generic) else encode_array(value.astype(np.float64))
 
 
 def decode_arrays(tree: Any) -> Any:
     return _map(lambda leaf: decode_array(leaf) if isinstance(leaf, dict) else leaf, tree)
 
 
-def encode_array(array: Array) -> dict[str, Any]:
-    return {"shape": array.shape, "float64": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+def encode_array(array: NDArray[np.floating]) -> dict[str, Any]:
+    kind = "float32" if array.dtype == np.float32 else "float64"
+    return {"shape": array.shape, kind: base64.b64encode(array.astype(_KINDS[kind]).tobytes()).decode()}
 
 
-def decode_array(encoded: dict[str, Any]) -> Array:
-    return np.frombuffer(base64.b64decode(encoded["float64"]), "<f8").reshape(encoded["shape"]).copy()
+def decode_array(encoded: dict[str, Any]) -> NDArray[Any]:
+    kind = "float32" if "float32" in encoded else "float64"
+    return np.frombuffer(base64.b64decode(encoded[kind]), _KINDS[kind]).reshape(encoded["shape"]).copy()
 
 
 def _map(convert: Callable[[Any], Any], tree: Any) -> Any:

@@ -128,6 +128,10 @@ class DescentOptimizer(Checkpointed):
     def _check_options(self, options: Options, edits: Options) -> None:
         """Raise ValueError for shared `options` that this method cannot take. It may add to the `edits`."""
 
+    def _choose_options(self, options: Options, params: list[Tensor]) -> Options:
+        """What the groups should show for those `options` that are left to this method."""
+        return {}
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         raise NotImplementedError
 
@@ -179,7 +183,7 @@ class DescentOptimizer(Checkpointed):
             with torch.enable_grad():
                 closure()  # which gives lazy modules their shapes
             self._totals["func_evals"] += 1
-        descent = self._descent = rebind(self._valid_descent(), trainable(self.param_groups), self._build)
+        descent = self._rebind(trainable(self.param_groups))
         counts = self._counts()
         if closure is None:
             return None  # torch.distributed.checkpoint steps with no closure and lr = 0, to create the state
@@ -205,6 +209,11 @@ class DescentOptimizer(Checkpointed):
 
     def _accept_options(self) -> None:
         self._shared = SharedOptions(self._name, self.param_groups, self.defaults)
+        self._show_choices()
+
+    def _show_choices(self) -> None:
+        params = self._descent.view.params if self._descent else trainable(self.param_groups)
+        self._shared.show(self._choose_options(self._shared.values, params), self.param_groups, self.defaults)
 
     def _take_edits(self) -> None:
         """Put the user's edits of shared options into effect, or undo them and raise."""
@@ -217,8 +226,9 @@ class DescentOptimizer(Checkpointed):
             edits.update(checked(edits), **({} if custom is None else {"line_search_fn": "custom"}))
             self._check_options({**self._shared.values, **edits}, edits)
             if self._descent and edits.keys() & {*_SHAPE_THE_HISTORY, *self._identity}:
-                self._descent = self._build(trainable(groups), [{**group, **edits} for group in groups])
+                self._descent = self._build(trainable(groups), self._as_given(edits))
             self._custom = custom
+        self._show_choices()
         if edits.keys() & {"minibatch", "max_iter"}:
             warn_of_conflict(self._shared.values)
 
@@ -229,8 +239,21 @@ class DescentOptimizer(Checkpointed):
         except ValueError as error:
             warn(str(error))
 
-    def _build(self, params: list[Tensor], groups: Groups | None = None) -> Descent:
-        view, groups = FlatView(params, self._group), groups or self.param_groups
+    def _as_given(self, edits: Options) -> Groups:
+        """The groups, with None for what was left to us."""
+        return [{**group, **self._shared.values, **edits} for group in self.param_groups]
+
+    def _rebind(self, params: list[Tensor]) -> Descent:
+        descent = rebind(
+            self._valid_descent(), params, lambda params: self._build(params, self._as_given({}))
+        )
+        if descent is not self._descent:
+            self._descent = descent
+            self._show_choices()
+        return descent
+
+    def _build(self, params: list[Tensor], groups: Groups) -> Descent:
+        view = FlatView(params, self._group)
         if view.ranks.has_mesh and not self._supports_shards:
             raise ValueError(f"{self._name} does not support sharded parameters. LQNSSO and ProjectiveGD do.")
         if members := self._bounded(params, groups):
@@ -266,6 +289,7 @@ class DescentOptimizer(Checkpointed):
             total_iterations=self._totals["n_iter"] + descent.iterations,
             total_evaluations=self._totals["func_evals"] + descent.calls,
             objective_changed=entry.changed,
+            in_float64=descent.view.epsilon < torch.finfo(torch.float32).eps,
         )
 
     def _call_back(self, descent: Descent) -> bool:
@@ -294,15 +318,15 @@ class DescentOptimizer(Checkpointed):
 
     def _write_checkpoint(self) -> StateDict:
         self._take_edits_to_save()
+        descent = self._descent_to_save()
         newer = {name: self.param_groups[0][name] for name in self._format_1_options}
         in_body = {*newer, *self.defaults.keys() & {"bounds"}}
         groups = [{k: v for k, v in group.items() if k not in in_body} for group in packed(self.param_groups)]
-        descent = self._descent_to_save()
         plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
         extras: dict[str, Any] = {
             "totals": dict(self._totals),
             "counts": plain["state"].get(0),
-            "options": newer,
+            "options": {**newer, **dict.fromkeys(self._shared.chosen)},
         }
         if "bounds" in in_body:
             extras["bounds"] = [encode_bounds(group.get("bounds")) for group in self.param_groups]
@@ -323,8 +347,7 @@ class DescentOptimizer(Checkpointed):
             return None
         params = descent.view.params
         are_there = set(map(id, params)) <= set(map(id, all_params(self.param_groups)))
-        self._descent = rebind(descent, params if are_there else trainable(self.param_groups), self._build)
-        return self._descent
+        return self._rebind(params if are_there else trainable(self.param_groups))
 
     def _read_descent(self, checkpoint: StateDict, body: dict[str, Any], saved: Groups) -> Descent | None:
         if body["method"] is None:
@@ -374,10 +397,11 @@ class DescentOptimizer(Checkpointed):
 
     def __getstate__(self) -> dict[str, Any]:
         self._take_edits_to_save()
-        return self._write_pickle(self._descent_to_save())
+        return {**self._write_pickle(self._descent_to_save()), "_chosen": list(self._shared.chosen)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        chosen = dict.fromkeys(state.pop("_chosen", ()))
         for options in (state["defaults"], *state["param_groups"]):
-            options.update({**self._format_1_options, **options})
-        self._descent = self._read_pickle(state, self._build)
+            options.update({**self._format_1_options, **options, **chosen})
+        self._descent = self._read_pickle(state, lambda params: self._build(params, self.param_groups))
         self._accept_options()

@@ -28,7 +28,7 @@ CHECKS: dict[str, Check] = {
     "max_eval": _optional(_checks.count),
     "tolerance_grad": _optional(_checks.real),
     "tolerance_change": _optional(_checks.real),
-    "history_size": _checks.count,
+    "history_size": _optional(_checks.count),
     "line_search_fn": lambda name, value: _checks.choice(name, value, ("strong_wolfe", *SEARCHES)),
     "minibatch": lambda name, value: None if value == "on_change" else _checks.switch(name, value),
     "maximize": lambda name, value: bool(value),

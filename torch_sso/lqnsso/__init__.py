@@ -15,6 +15,7 @@ from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso._warn import warn
+from torch_sso.lqnsso._history_size import USUAL, HistorySize
 from torch_sso.lqnsso._published import PublishedRule
 from torch_sso.lqnsso._rule import AdaptiveRule
 
@@ -35,8 +36,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
             A negative one is never met.
         tolerance_change: stop when the loss or the parameters change by less. None as above.
-        history_size: how many vectors to keep. The published variant keeps twice as many, and does
-            best with 2 to 5.
+        history_size: how many vectors to keep at most. None chooses from 100 to 1,000, by the model's size.
+            The published variant keeps twice as many, and does best with 2 to 5.
         line_search_fn: "strong_wolfe", "armijo", "brent", "goldstein", or a callable as described in
             `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.
         maximize: raise the closure's value instead of lowering it.
@@ -85,7 +86,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        history_size: int = 100,
+        history_size: int | None = None,
         line_search_fn: SearchOption = "strong_wolfe",
         *,
         maximize: bool = False,
@@ -145,10 +146,18 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         if options["metric"] and options["variant"] == "published":
             raise ValueError('variant="published" has no metric. Leave metric at None.')
 
+    def _choose_options(self, options: dict[str, Any], params: list[Tensor]) -> dict[str, Any]:
+        if options["history_size"] is not None:
+            return {}
+        history = HistorySize.of(None, params)
+        stays_usual = options["variant"] == "published" or options["minibatch"] is True
+        return {"history_size": history.usual if stays_usual else history.longest}
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
+        history = HistorySize.of(options["history_size"], view.params)
         if options["variant"] == "published":
-            return PublishedRule(view, options["history_size"])
-        return AdaptiveRule(view, options["history_size"], _has_metric(view, view.params, options))
+            return PublishedRule(view, history.usual)
+        return AdaptiveRule(view, history, _has_metric(view, view.params, options))
 
     def _make_bounded_rule(self, box: Box, view: FlatView, options: dict[str, Any]) -> Rule:
         _require_adaptive(options)
@@ -157,7 +166,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         if options["metric"] and not free:
             warn("metric=True has no effect: only parameters without bounds have one.")
         has_metric = bool(free) and _has_metric(view, free, options)
-        return AdaptiveRule(view, options["history_size"], has_metric, box)
+        return AdaptiveRule(view, HistorySize.of(options["history_size"], view.params), has_metric, box)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
@@ -180,7 +189,7 @@ def _has_metric(view: FlatView, params: list[Tensor], options: dict[str, Any]) -
     # can hold every direction leaves a metric nothing to add.
     return (
         possible
-        and _METRIC_HISTORY <= options["history_size"] < view.dimension
+        and _METRIC_HISTORY <= (options["history_size"] or USUAL) < view.dimension
         and looks_like_a_network(params)
     )
 

@@ -11,6 +11,7 @@ from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso.lqnsso._coordinates import Learned, Plain, pair_fit
+from torch_sso.lqnsso._history_size import HistorySize
 from torch_sso.lqnsso._pace import Fixed
 from torch_sso.lqnsso._pace.minibatch import Minibatch
 from torch_sso.lqnsso._pace.momentum import Momentum
@@ -21,6 +22,7 @@ from torch_sso.lqnsso._subspace.basis import Basis
 
 _GROWTH = 10  # the most that a first trial may be, over the longest move so far
 _SOUND_DROP = 300  # roundings of the loss
+_IF_NOT_SAVED = {"longest_move": 0.0, "typical": 0.0, "pairs": [], "age": 0, "wait": 0, "fitted_at": 0}
 
 
 class AdaptiveRule(Rule):
@@ -32,21 +34,25 @@ class AdaptiveRule(Rule):
 
     saved = ("longest_move", "steps")
 
-    def __init__(self, view: FlatView, history_size: int, has_metric: bool, box: Box | None = None) -> None:
+    def __init__(
+        self, view: FlatView, history: HistorySize, has_metric: bool, box: Box | None = None
+    ) -> None:
         # A secant pair needs the old gradient and the step, so two directions is the least that works.
-        size = max(history_size, SHORTEST_HISTORY if box else 2, pair_fit.SHORTEST_HISTORY * has_metric)
-        plan = pair_fit.FitPlan(view.dimension, size * has_metric)
-        rows = max(min(size, view.dimension) + 1, plan.rows)
-        basis = Basis(view.zeros(), rows, view.dimension, view.ranks.total)
+        history = history.at_least(
+            max(SHORTEST_HISTORY if box else 2, pair_fit.SHORTEST_HISTORY * has_metric)
+        )
+        plan = pair_fit.FitPlan(view.dimension, history)
+        rows = max(min(history.longest, view.dimension) + 1, plan.rows * has_metric)
+        basis = Basis(view.zeros(), rows, view.dimension, view.ranks.total, history.usual + 1)
         learned = Learned(view, plan, box.members if box else []) if has_metric else None
         self.coordinates = learned or Plain()
-        self.space = space = Subspace(basis, size, self.coordinates.row_of, plan.most_pairs)
+        self.space = space = Subspace(basis, history, self.coordinates.row_of, plan.most_pairs * has_metric)
         self.momentum = Momentum(space, learned) if learned else None
         self.fixed, self.minibatch = Fixed(space), Minibatch(space, self.momentum)
         self.region = Boxed(view, space, self.coordinates, box) if box else Free(space, self.coordinates)
         parts = space, self.coordinates, self.momentum, self.fixed, self.minibatch, self.region.face
         self._parts = [part for part in parts if part]
-        self.box, self.capacity, self.steps = box, min(size, view.dimension + bool(box)) + 1, 0
+        self.box, self.capacity, self.steps = box, min(history.usual, view.dimension + bool(box)) + 1, 0
         super().__init__(view)
 
     def reset(self) -> None:
@@ -65,6 +71,7 @@ class AdaptiveRule(Rule):
                 self.reset()  # the first step fitted the model to a single batch
         if setting.changed:
             self.space.last_pair = []
+            self.space.unsettle()
         if setting.arrival is not Arrival.RESUMED:
             self._compress_if_full()
             if len(self.space.basis):
@@ -93,6 +100,7 @@ class AdaptiveRule(Rule):
     @np.errstate(all="ignore")
     def observe(self, move: Move, setting: Setting) -> None:
         self.longest_move = max(self.longest_move, move.step * move.direction.length)
+        self.space.age += 1
         secant, drop = self.region.secant(move, setting), move.old.loss - move.new.loss
         if not secant.predicted >= 0:
             self.reset()  # a clamped gradient would hide a broken model from the loop, by leading downhill
@@ -106,7 +114,7 @@ class AdaptiveRule(Rule):
         return super().state() | {key: value for part in self._parts for key, value in part.state().items()}
 
     def load(self, state: dict[str, Any]) -> None:
-        state = {"longest_move": 0.0, "typical": 0.0, "pairs": [], **state}  # older formats may lack them
+        state = {**_IF_NOT_SAVED, **state}  # older formats lack some
         super().load(state)
         for part in self._parts:
             part.load(state)

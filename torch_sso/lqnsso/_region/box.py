@@ -47,10 +47,12 @@ class Boxed:
     def __init__(self, view: FlatView, space: Subspace, coordinates: Coordinates, box: Box) -> None:
         self._view, self._space, self._coordinates, self.box = view, space, coordinates, box
         self._free, self.face = Free(space, coordinates), Face(view, space.basis)
-        if space.size <= view.dimension:
-            space.size = space.longest = space.shortened = space.size - _RESERVED
+        space.usual, space.longest = (
+            size - _RESERVED * (size <= view.dimension) for size in (space.usual, space.longest)
+        )
+        space.size = space.shortened = space.usual
         if len(box.members) == len(view.params) and view.dimension > _LARGE:
-            space.shortened = min(space.longest, _SHORT_HISTORY)
+            space.shortened = min(space.usual, _SHORT_HISTORY)
             space.basis.rows.at_once = space.shortened + _RESERVED
         self._proposal: _Proposal | None = None
 
@@ -63,6 +65,7 @@ class Boxed:
             if not view.anywhere(direction.vector != direction.vector.clamp(low, high)):
                 direction.straight = straight
                 return direction
+        space.unsettle()  # the model in the box costs the cube of the history's size
         changed = self.face.move_to(torch.zeros_like(self.face.held) if point.held is None else point.held)
         gradient = self._coordinates.as_row(point.projected)
         model = BoxModel(view, space.basis, self.face, space.model)

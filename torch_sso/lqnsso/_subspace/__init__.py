@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_sso._checkpoint.format import Lost
 from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
+from torch_sso.lqnsso._history_size import HistorySize
 from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant
 
@@ -19,18 +21,24 @@ _LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg
 class Subspace(Memory):
     """Pads its vectors when the `basis` (D) grows beyond them, and rotates them when it is compressed.
 
-    It is full above `size` directions: `longest`, or `shortened` while entries are held. `row_of` gives a
-    point's gradient as a vector of the basis's space.
+    It is full above `size` directions. That is the `usual` number, the `longest` once the objective has
+    held for a while, or `shortened` while entries are held. `row_of` gives a point's gradient as a vector of
+    the basis's space.
     """
 
-    saved = ("gradient", "last_move", "last_pair", "pairs", "calibrated")
+    saved = ("gradient", "last_move", "last_pair", "pairs", "calibrated", "age", "wait", "fitted_at")
 
-    def __init__(self, basis: Basis, size: int, row_of: Callable[[Point], Tensor], most_pairs: int) -> None:
+    def __init__(
+        self, basis: Basis, history: HistorySize, row_of: Callable[[Point], Tensor], most_pairs: int
+    ) -> None:
         self.basis, self._row_of, self._most_pairs = basis, row_of, most_pairs
-        self.size = self.longest = self.shortened = size
+        self.usual, self.longest = history
+        self.size = self.shortened = self.usual
 
     def reset(self) -> None:
         self.basis.clear()
+        # The moves on this objective: so far, before the history may be long, and at the metric's last fit.
+        self.age = self.wait = self.fitted_at = 0
         self.model, self.calibrated = InverseHessian(1.0), False
         self.gradient: Array = np.zeros(0)
         self.last_move: Array = np.zeros(0)
@@ -40,6 +48,14 @@ class Subspace(Memory):
 
     def is_full(self) -> bool:
         return len(self.basis) > self.size
+
+    def unsettle(self) -> None:
+        """The objective has changed, or a bound is in the way."""
+        self.age = self.fitted_at = 0
+        self.wait, self.size = self.usual, min(self.size, self.usual)
+
+    def _free_size(self) -> int:
+        return self.longest if self.age >= self.wait else self.usual
 
     def padded(self, coordinates: Array) -> Array:
         size, known = len(self.basis.factor), len(coordinates)
@@ -59,7 +75,7 @@ class Subspace(Memory):
         else:
             self.gradient = basis.extend(row, norm, exact=row is point.projected)
         if norm:
-            self.size = self.longest if point.held is None else self.shortened
+            self.size = self.shortened if point.held is not None else self._free_size()
         self.model.grow(len(basis))
         self.last_move, *self.last_pair = map(self.padded, [self.last_move, *self.last_pair])
 
@@ -79,7 +95,7 @@ class Subspace(Memory):
         """To half the size: what the next move needs, and then the most unusual directions."""
         means, size = list(map(self.padded, self.means)), self.size // 2
         needed = [self.gradient, self.model.times(self.gradient), self.last_move, *means]
-        if self.size < self.longest and self.last_pair:  # the gradient is not in the span then
+        if self.size < self.usual and self.last_pair:  # the gradient is not in the span then
             needed, size = self.last_pair, self.size // 3  # which halves the cost of compressing
         rotation = self.model.compress(needed, min(self.size, max(len(needed), size)))
         self.basis.rotate(rotation)
@@ -92,7 +108,9 @@ class Subspace(Memory):
         return {**super().state(), "basis": self.basis.state(), "model": model, "history_size": self.size}
 
     def load(self, state: dict[str, Any]) -> None:
+        if len(state["basis"]["rows"]) > self.basis.capacity:
+            raise Lost("it is longer than sharded parameters allow")
         super().load(state)
         self.basis.load(state["basis"])
-        self.size = state.get("history_size", self.size)
+        self.size = min(state.get("history_size", self.size), self.longest)
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])

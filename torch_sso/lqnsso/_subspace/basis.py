@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._subspace.rows import Row, Rows
+from torch_sso.lqnsso._subspace.square import Square, times
 
 # Orthogonality is lost in proportion to the square of this magnification of rounding errors.
 _MAX_MAGNIFICATION = {torch.float32: 32.0, torch.float64: 1024.0}
@@ -25,7 +26,7 @@ class Basis:
     span for that is orthogonalised explicitly, for two more passes.
 
     `like` has the length, dtype and device of a vector. When vectors are sharded, `dimension` is their
-    full length and `total` sums a small tensor over the shards.
+    full length and `total` sums a small tensor over the shards. Most runs need no more than the `usual` rows.
     """
 
     def __init__(
@@ -34,15 +35,24 @@ class Basis:
         capacity: int,
         dimension: int,
         total: Callable[[Tensor], Tensor] = lambda x: x,
+        usual: int = 0,
     ) -> None:
         self.capacity, self._dimension, self._total, self._dtype = capacity, dimension, total, like.dtype
-        self.rows = Rows(like, capacity)
+        self.rows = Rows(like, capacity, usual or capacity)
         self.revision = 0  # changes whenever rows are replaced rather than added
         self.clear()
 
     def clear(self) -> None:
         self.revision += 1
-        self.factor: Array = np.zeros((0, 0))
+        self.factor = np.zeros((0, 0))
+
+    @property
+    def factor(self) -> Array:
+        return self._factor.values
+
+    @factor.setter
+    def factor(self, factor: Array) -> None:
+        self._factor = Square(factor)
 
     def __len__(self) -> int:
         return len(self.factor)
@@ -64,7 +74,7 @@ class Basis:
             return norm * coordinates
         residual = self._append(coordinates, square)
         if not residual:
-            self.rows.combine(-coordinates @ self.factor, row, keep=True)
+            self.rows.combine(-times(self.factor.T, coordinates), row, keep=True)
             correction, square = self._measure(row)
             coordinates += correction
             if square <= (8 * torch.finfo(self._dtype).eps) ** 2:
@@ -76,7 +86,7 @@ class Basis:
 
     def combine(self, coordinates: Array) -> Tensor:
         """Return `Dᵀ coordinates`, in a buffer that the next call overwrites."""
-        self.rows.combine(coordinates @ self.factor, self.rows.spare, keep=False)
+        self.rows.combine(times(self.factor.T, coordinates), self.rows.spare, keep=False)
         return self.rows.spare.vector
 
     def project(self, vector: Tensor, norm: float) -> Array:
@@ -111,7 +121,7 @@ class Basis:
         coordinates = lengths[:, None] * vectors * roots
         whitening = (vectors / roots).T / lengths
         if values[0] * _MAX_MAGNIFICATION[self._dtype] ** 2 > 1:
-            self.factor = whitening.contiguous().numpy()
+            self.factor = whitening.numpy()
             return coordinates.numpy()
         root = self._orthonormalise(self.rows.mix(whitening, measure=True))
         return (coordinates @ root).numpy()
@@ -133,26 +143,24 @@ class Basis:
         """
         root = torch.linalg.cholesky(self._total(products).cpu().double())
         identity = torch.eye(len(root), dtype=root.dtype, device="cpu")
-        self.factor = torch.linalg.solve_triangular(root, identity, upper=False).contiguous().numpy()
+        self.factor = torch.linalg.solve_triangular(root, identity, upper=False).numpy()
         return root
 
     def _append(self, coordinates: Array, square: float) -> float:
         """Accept the next row if that is accurate. Return its distance from the span, or 0."""
         size = len(coordinates)
-        weights = coordinates @ self.factor
+        weights = times(self.factor.T, coordinates)
         remainder = square - coordinates @ coordinates
         if remainder * _MAX_MAGNIFICATION[self._dtype] ** 2 <= 1 + weights @ weights:
             return 0.0
         residual = math.sqrt(remainder)
-        factor = np.zeros((size + 1, size + 1))
-        factor[:size, :size] = self.factor
-        factor[size, :size] = weights / -residual
-        factor[size, size] = 1 / residual
-        self.factor = factor
+        self._factor.grow(size + 1)
+        self.factor[size, :size] = weights / -residual
+        self.factor[size, size] = 1 / residual
         return residual
 
     def _measure(self, row: Row) -> tuple[Array, float]:
         """The next row's coordinates and squared length: one pass and one host synchronisation."""
         products = self._total(self.rows.products(row, len(self.factor) + 1))
         on_host = products.cpu().numpy().astype(np.float64)
-        return self.factor @ on_host[:-1], float(on_host[-1])
+        return times(self.factor, on_host[:-1]), float(on_host[-1])

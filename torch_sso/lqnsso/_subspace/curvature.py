@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torch_sso._vector.matrices import Array
+from torch_sso.lqnsso._subspace.square import Square, times
 
 # The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
 # short ones.
@@ -21,7 +22,11 @@ class InverseHessian:
 
     def __init__(self, unexplored_scale: float, parts: Array | None = None) -> None:
         self.unexplored_scale = unexplored_scale
-        self.parts: Array = np.zeros((2, 0, 0)) if parts is None else parts
+        self._parts = Square(np.zeros((2, 0, 0)) if parts is None else parts)
+
+    @property
+    def parts(self) -> Array:
+        return self._parts.values
 
     @classmethod
     def from_corrections(cls, scale: float, longer: Array, shorter: Array) -> "InverseHessian":
@@ -37,14 +42,12 @@ class InverseHessian:
         """Add unexplored coordinates until there are `size`."""
         old = self.parts.shape[1]
         if size > old:
-            parts = np.zeros((2, size, size))
-            parts[:, :old, :old] = self.parts
+            self._parts.grow(size)
             for index in range(old, size):
-                parts[1, index, index] = 1.0
-            self.parts = parts
+                self.parts[1, index, index] = 1.0
 
     def times(self, vector: Array) -> Array:
-        learned, unexplored = self.parts @ vector
+        learned, unexplored = times(self.parts, vector)
         return learned + self.unexplored_scale * unexplored
 
     def solve(self, vector: Array) -> Array:
@@ -58,20 +61,21 @@ class InverseHessian:
         return bool(np.isfinite(self.matrix() / self.unexplored_scale).all())
 
     def scale_learned(self, factor: float) -> None:
-        self.parts[0] *= factor
+        torch.from_numpy(self.parts[0]).mul_(factor)
 
     def update(self, step: Array, change: Array) -> None:
         """Make `H @ change == step` for every γ. `step @ change` must be positive."""
         curvature = step @ change
         dual = change / curvature
-        images = self.parts @ dual
+        images = times(self.parts, dual)
         weights = images @ dual
         weights[0] += 1 / curvature
         # VᵀMV = M + s wᵀ + w sᵀ, for both matrices in one product.
         factors = np.empty((2, 2, len(step)))
         factors[:, 0] = step
         factors[:, 1] = 0.5 * weights[:, None] * step - images
-        self.parts += factors.transpose(0, 2, 1) @ factors[:, ::-1].copy()
+        for part, rows in zip(torch.from_numpy(self.parts), torch.tensor(factors, device="cpu")):
+            part.addmm_(rows.T, rows.flip(0))
 
     def limit_to_scale(self) -> None:
         """Lower every eigenvalue to γ at most, and let all of H follow γ from here on."""
@@ -85,7 +89,7 @@ class InverseHessian:
         parts = torch.from_numpy(self.parts).clone()
         parts[0] += matrix @ added @ matrix
         shrink, _ = torch.linalg.inv_ex(torch.from_numpy(np.eye(len(matrix))) + matrix @ added)
-        self.parts = _symmetric(shrink @ parts @ shrink.T)
+        self._parts = Square(_symmetric(shrink @ parts @ shrink.T))
 
     def most_unusual(self, count: int) -> tuple[Array, Array]:
         """The eigenvalues of H / γ furthest from 1 on a log scale, and their eigenvectors as rows."""
@@ -103,12 +107,12 @@ class InverseHessian:
         """
         columns = torch.from_numpy(np.concatenate([needed, self.most_unusual(size)[1]])).T
         rotation = torch.linalg.qr(columns[:, :size]).Q
-        self.parts = _symmetric(rotation.T @ torch.from_numpy(self.parts).clone() @ rotation)
+        self._parts = Square(_symmetric(rotation.T @ torch.from_numpy(self.parts) @ rotation))
         return rotation.contiguous().numpy()
 
 
 def _symmetric(parts: torch.Tensor) -> Array:
-    return ((parts + parts.mT) / 2).contiguous().numpy()
+    return ((parts + parts.mT) / 2).numpy()
 
 
 class Secant(NamedTuple):

@@ -28,11 +28,12 @@ class Rows:
     """Up to `capacity` vectors with the length, dtype and device of `like`.
 
     They live in chunks that are added as they are needed, so growth never copies. The first has room for
-    `at_once` rows or more. Views are kept, because a small model would notice the cost of making them.
+    `at_once` rows or more. One ends at the `usual` number of rows, and each later one at most doubles the
+    room. Views are kept, because a small model would notice the cost of making them.
     """
 
-    def __init__(self, like: Tensor, capacity: int) -> None:
-        self._capacity, self._length = capacity, like.numel()
+    def __init__(self, like: Tensor, capacity: int, usual: int) -> None:
+        self._capacity, self._usual, self._length = capacity, usual, like.numel()
         self.at_once = 8
         self._blocks = 2 * math.ceil(self._length / (2 * _BLOCK_WIDTH)) if self._length > 1024 else 1
         self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
@@ -48,7 +49,8 @@ class Rows:
         while index >= (held := len(self._rows)):
             # Every chunk costs a call per pass, which matters more than memory while rows are short.
             rows = max(min(max(self.at_once, 2 * held), _MAX_CHUNK_ROWS), 2**20 // self.padded_length)
-            shape = (min(rows, 1024, self._capacity - held), self.padded_length)
+            most = min(self._capacity, self._usual if held < self._usual else 2 * held)
+            shape = (min(rows, 1024, most - held), self.padded_length)
             if not shape[0]:
                 raise IndexError(f"the basis has room for {self._capacity} rows")
             chunk = allocate(shape, self._like.dtype, self._like.device, "history_size")
