@@ -1,0 +1,115 @@
+"""The wrapper's sums, samples, polar factors and surfaces, against plain formulas."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from torch_sso.projective_gd import _polar, _space
+from torch_sso.projective_gd._balance import can_balance
+from torch_sso.projective_gd._jump import take
+from torch_sso.projective_gd._sample import Samples
+from torch_sso.projective_gd._space import Space
+from torch_sso.projective_gd._storage import default_subspace_dim
+from torch_sso.projective_gd._surfaces import fit_quadratic, principal_coordinates
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e-21, 1.0, 1e30])
+def test_a_norm_survives_a_square_that_is_out_of_range(size):
+    vector = [torch.full((9,), size), torch.full((7,), size)]
+    assert Space(vector).norm(vector) / size == pytest.approx(4, 1e-5)
+
+
+def test_pieces_cover_each_parameter_once_and_their_sums_add_up(monkeypatch):
+    monkeypatch.setattr(_space, "_SMALLEST_PIECE", 12)
+    space = Space([torch.rand(7, 5), torch.rand(2, 3, 10), torch.rand(3, dtype=torch.complex64)])
+    parts = [piece.of(space.tensors()) for piece in space.pieces]
+    assert space.sizes == [35, 60, 6] and [part.numel() for part in parts] == [10, 10, 10, 5, *[10] * 6, 6]
+    totals = space.by_member(space.pieces, (part.sum()[None] for part in parts))
+    assert totals.flatten().tolist() == pytest.approx([tensor.sum().item() for tensor in space.tensors()])
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 7), (7, 3), (11, 12), (13, 11)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_polar_factors_are_those_of_each_block_of_the_shorter_side(shape, dtype):
+    def plain(block):
+        block = block / block.norm()
+        for _ in range(3):
+            gram = block @ block.T
+            block = 3.4445 * block + (2.0315 * gram @ gram - 4.7750 * gram) @ block
+        return block
+
+    source, target = torch.randn(shape).double(), torch.zeros(shape, dtype=dtype)
+    _polar.Polar(Space([source]), {0: source}, {0: target}, 4)()
+    wide, found = (each.T if shape[0] > shape[1] else each for each in (source, target))
+    torch.testing.assert_close(found, torch.cat(list(map(plain, wide.split(4)))).to(dtype))
+    assert can_balance(source) and not can_balance(source[:1])
+
+
+@pytest.mark.parametrize("dims, sides", [((0,), {0}), ((2,), {1}), ((0, 1), {0, 1})])
+def test_a_matrix_can_be_balanced_while_one_side_is_whole(dims, sides, monkeypatch):
+    monkeypatch.setattr(_polar, "is_sharded", lambda param: True)
+    param = torch.zeros(4, 3, 2)
+    param.placements = [SimpleNamespace(dim=dim) for dim in dims]
+    assert _polar.sharded_sides(param) == sides and can_balance(param) == (len(sides) == 1)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("layout", ["plain", "transposed", "with gaps"])
+def test_samples_give_each_parameters_squared_distances(count, layout):
+    small = {
+        "plain": torch.zeros(4, 6),
+        "transposed": torch.zeros(6, 4).T,
+        "with gaps": torch.zeros(4, 9)[:, :6],
+    }
+    params = [small[layout], torch.zeros(4096), torch.zeros(4097), torch.zeros(61_000)]
+    samples, sizes = Samples(Space(params)), torch.tensor([24.0, 4096, 456, 1000])
+    for _ in range(2):
+        for move in range(1, count + 1):
+            torch._foreach_add_(params, move)
+            samples.add()
+        torch.testing.assert_close(samples.distances(), torch.arange(1, count + 1)[:, None] ** 2 * sizes)
+    torch._foreach_add_(params, 5)
+    torch.testing.assert_close(samples.distance_from_last(), 25 * sizes)
+
+
+@pytest.mark.parametrize(
+    "start, full, limit, reason",
+    [
+        (6e4, 9e3, 8e3, "non_finite"),
+        (6e4, 9e3, 5e3, "jumped"),
+        (65504, 40, 40, "non_finite"),
+        (1, 0, 1, "no_descent"),
+    ],
+)
+def test_a_jump_is_taken_only_if_it_stays_finite(start, full, limit, reason):
+    x = torch.tensor([start], dtype=torch.float16)
+    result = take(Space([x]), [torch.tensor([float(full)])], full, [True], limit)
+    assert result.reason == reason and x.item() == pytest.approx(start + result.length, 1e-3)
+    assert result[1:] == ((0, limit, True, 0) if reason == "jumped" else (0, 0, False, 0))
+
+
+@pytest.mark.parametrize(
+    "sizes, expected",
+    [
+        ([10**6 - 1], 8),
+        ([10**6], 6),
+        ([4000] * 125 + [500_000], 4),
+        ([4000] * 250, 2),
+        ([10**7 - 1], 6),
+        ([10**7], 2),
+    ],
+)
+def test_the_default_number_of_directions(sizes, expected):
+    assert default_subspace_dim(SimpleNamespace(sizes=sizes)) == expected
+
+
+def test_a_surface_is_fitted_only_where_the_points_determine_it():
+    points = np.random.default_rng(0).normal(size=(9, 2))
+    slope, hessian = fit_quadratic(points, 7 + points @ [1, 2] + points.prod(1))
+    np.testing.assert_allclose([slope, *hessian], [[1, 2], [0, 1], [1, 0]], atol=1e-9)
+    assert fit_quadratic(np.sign(points), points[:, 0]) is None
+    points = np.stack([np.resize([-1, 1], 100), np.resize([-0.1, -0.1, 0.1, 0.1], 100)], 1)
+    assert [len(principal_coordinates(points, spread)[1]) for spread in (0.05, 0.2, math.e)] == [2, 1, 0]

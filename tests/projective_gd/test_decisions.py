@@ -1,0 +1,243 @@
+"""When the wrapper pauses, objects, warns and reads, each at the edge of its rule."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from helpers import Quadratic, run
+from torch import optim
+
+from torch_sso import ProjectiveGD
+from torch_sso.projective_gd._course import Course
+from torch_sso.projective_gd._inner import is_private, layers, name_of, searches
+from torch_sso.projective_gd._inner_checkpoint import copied
+from torch_sso.projective_gd._judge import Pause, judge
+from torch_sso.projective_gd._space import Space
+from torch_sso.projective_gd._tap import Tap
+from torch_sso.projective_gd._watch import Watch
+
+
+def test_the_judge_passes_over_what_is_no_evidence_and_stays_within_one():
+    help = torch.tensor([0, torch.nan, torch.inf, -torch.inf, 2.0, 0])
+    earned, typical = judge(torch.tensor([0.5] * 4 + [0.9, 0.5]), torch.tensor([1.0] * 5 + [0]), help)
+    assert earned.tolist() == [0.5] * 4 + [1, 0.5] and typical.tolist() == pytest.approx([1] * 4 + [1.2, 0])
+
+
+def test_pauses_double_until_a_probe_finds_something():
+    pause, lengths = Pause(), []
+    for weight in (0, 0.019, 0, 0, 0.021, 0):
+        for _ in range(5):
+            assert not pause.left
+            pause.count()
+            pause.review(weight)
+        lengths.append(0)
+        while pause.left:
+            pause.count()
+            lengths[-1] += 1
+    assert lengths == [10, 20, 40, 40, 0, 10]
+
+
+def test_a_course_starts_with_nothing_earned_and_no_rest():
+    assert (course := Course()).follow([]) == 0 and course == Course(1, False, 0)
+
+
+def shaken(count, scale, steps, period=25, straight=0):
+    """Matrices on noisy gradients. The last `straight` ones go one way, and so earn nothing."""
+    torch.manual_seed(0)
+    params = [torch.zeros(6, 6).double().requires_grad_() for _ in range(count + straight)]
+    optimizer, pull = ProjectiveGD(optim.SGD(params, scale), period=period, max_jump=1e-30), torch.randn(6, 6)
+    for _ in range(steps):
+        noise = [torch.randn(6, 6)] * count + [pull] * straight
+        for param, gradient in zip(params, noise):
+            param.grad = gradient.double()
+        optimizer.step()
+    return params, optimizer
+
+
+@pytest.mark.parametrize("count, scale", [(2, 1.0), (1, 1e-6)])
+def test_the_reported_weights_are_means_whatever_the_scale(count, scale):
+    one, other = (shaken(*case, 150, period=150)[1].report for case in ((1, 1.0), (count, scale)))
+    assert one.balanced * one.earned > 0 and (other.balanced, other.earned) == pytest.approx(
+        (one.balanced, one.earned)
+    )
+
+
+def test_neither_the_windows_nor_a_pausing_neighbour_change_a_matrixs_balancing():
+    (alone, *_), _ = shaken(1, 1.0, 90)
+    (beside, _), optimizer = shaken(1, 1.0, 90, period=7, straight=1)
+    torch.testing.assert_close(beside, alone)
+    assert [pause.next for pause in optimizer._run.histories.all[0].balancer._pauses] == [10, 20]
+
+
+def watched(edits, last_edit=0.0, step=0.1):
+    """After a window of eight steps with `last_edit`, and one with these edits, in units of a step."""
+    x = torch.zeros(1).double()
+    watch = Watch(Space([x]), 3, 8)
+    for window in ([0, last_edit, *[0] * 6], edits):
+        watch.objection([1.0])
+        watch.end_window([1.0], forget=False)
+        for edit in window:
+            x += edit * step
+            watch.before_step()
+            x += step
+            watch.after_step()
+    return watch, x
+
+
+@pytest.mark.parametrize(
+    "edits, last_edit, is_outdated",
+    [
+        ([3.9, 0, 0, 0], 0, False),
+        ([4.1, 0, 0, 0], 0, True),
+        ([5, 5, 5, 0], 0, True),
+        ([5, 5, 5, 5], 0, False),
+        ([5.9, 0, 0, 0], 2, False),
+        ([6.1, 0, 0, 0], 2, True),
+        ([7.9, 0, 0, 0], 7, False),
+        ([8.1, 0, 0, 0], 7, True),
+    ],
+)
+def test_an_edit_outdates_the_history_if_it_is_large_isolated_and_new(edits, last_edit, is_outdated):
+    watch, _ = watched(edits, last_edit)
+    assert bool(watch.undisturbed()) == (max(edits) < 4) and bool(watch.objection([1.0])) == is_outdated
+
+
+@pytest.mark.parametrize(
+    "edits, since, is_outdated", [([], 3.9, False), ([], 4.1, True), ([5] * 3, 5, False)]
+)
+def test_an_edit_since_the_last_step_counts_too(edits, since, is_outdated):
+    watch, x = watched(edits)
+    x += since * 0.1
+    assert bool(watch.objection([1.0])) == is_outdated
+
+
+@pytest.mark.parametrize(
+    "past, rate, is_cut",
+    [([9, 9], 2.6, True), ([9, 9], 2.8, False), ([9, 9, 5], 0.4, True), ([9, 9, 5], 0.6, False)],
+)
+def test_a_cut_is_steep_and_large_beside_the_earlier_rates(past, rate, is_cut):
+    watch, _ = watched([0])
+    for each in past:
+        watch.note_rates([each])
+    assert bool(watch.objection([rate])) == is_cut
+
+
+def test_a_report_without_balancing_counts_directions_and_a_held_group_stays_out_of_the_fit():
+    problem, held = Quadratic(), torch.ones(2).double().requires_grad_()
+    optimizer = ProjectiveGD(optim.SGD([{"params": [problem.x]}, {"params": [held]}], 1e-3), 1, 3)
+    run(optimizer, lambda: problem() + 9 * held @ held, 8)
+    optimizer.param_groups[1]["lr"], before = (
+        0.0,
+        problem.x.detach() - 1e-3 * problem.gradient(problem.x.detach()),
+    )
+    run(optimizer, lambda: problem() + 9 * held @ held)
+    report = optimizer.report
+    assert (report.directions, report.balanced, report.earned) == (1, 0, 0)
+    assert report.length == pytest.approx((problem.x - before).norm().item())
+
+
+@pytest.mark.parametrize("variant, window", [("adaptive", 3), ("published", 4)])
+def test_there_is_an_average_from_the_first_window_until_the_history_is_dropped(variant, window):
+    problem, found = Quadratic(), []
+    optimizer = ProjectiveGD(optim.SGD([problem.x], 0.01), 1, 3, variant, history_dtype=torch.float32)
+    for steps, rate in ((window - 1, 0.01), (1, 0.01), (window, 1e-4)):
+        optimizer.param_groups[0]["lr"] = rate
+        run(optimizer, problem, steps)
+        x = problem.x.detach().clone()
+        with optimizer.averaged():
+            found.append(not torch.equal(problem.x, x))
+    assert found == [False, True, False]
+
+
+@pytest.mark.parametrize("size, period, patience", [(2, 3, 200), (2, 15, 240), (12, 15, 300)])
+def test_a_wrapper_that_never_jumps_says_when_and_why(size, period, patience):
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = ProjectiveGD(optim.SGD([x], 0.1), size, period)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        run(optimizer, lambda: x @ x, patience)
+    with pytest.warns(UserWarning, match=f"not jumped in {patience} steps: no direction"):
+        run(optimizer, lambda: x @ x)
+
+
+def test_parameters_that_take_turns_keep_a_history_each_also_when_saved_or_converted():
+    params = [torch.ones(2, requires_grad=True) for _ in range(2)]
+    optimizer = ProjectiveGD(optim.SGD(params, 1e-3), 1, 2)
+    for step in range(14):
+        optimizer.param_groups[0]["params"] = [param := params[step % 2]]
+        run(optimizer, lambda param=param: param @ param)
+    histories, optimizer.param_groups[0]["params"] = list(optimizer._run.histories.all), params
+    optimizer.state_dict()
+    assert optimizer.report.total_jumps == 2 and optimizer._run.histories.all == histories
+    params[0].data = params[0].data.double()
+    with optimizer.averaged():
+        assert [h.space.dtype for h in optimizer._run.histories.all] == [torch.float32, torch.float64]
+
+
+class Holder(optim.Optimizer):
+    def __init__(self, params, name, inside):
+        super().__init__(params, {"lr": 0.1})
+        setattr(self, name, inside)
+
+
+def test_which_optimizers_are_layers():
+    a, b = ([torch.zeros(1, requires_grad=True)] for _ in range(2))
+    cases = [(b, "base_optimizer", True), (a, "any", True), (b, "any", False)]
+    for params, name, is_layer in cases:
+        outer = Holder(a, name, inside := optim.SGD(params))
+        assert layers(outer) == [outer, inside][: 1 + is_layer] and name_of(outer) == "Holder"
+        assert Tap(outer).is_opaque() != is_layer
+    assert name_of(type("LightningProxy", (Holder,), {})(a, "optimizer", optim.SGD(a))) == "SGD"
+
+
+def test_what_counts_as_private_searching_or_opaque():
+    x = [torch.zeros(1, requires_grad=True)]
+    assert is_private(Holder(x, "privacy_engine", 1)) and not is_private(optim.SGD(x))
+    assert is_private(optim.Optimizer(x, {"noise_multiplier": 1.0}))
+    assert searches(type("Own", (), {"step": lambda self, closure: None})()) and not searches(optim.SGD(x))
+    scheduled, patched, bare = (optim.SGD(x) for _ in range(3))
+    optim.lr_scheduler.StepLR(scheduled, 1)
+    patched.step = lambda: None
+    del bare._optimizer_step_pre_hooks
+    inners = optim.SGD(x), scheduled, patched, bare, Holder(x, "optimizer", bare), optim.Optimizer(x, {})
+    assert [Tap(inner).is_opaque() for inner in inners] == [False, False, True, False, True, False]
+
+
+def test_a_fused_optimizers_gradient_scale_is_divided_out():
+    x = torch.zeros(2, requires_grad=True)
+    optimizer, x.grad = ProjectiveGD(optim.SGD([x], 0.1, fused=True)), torch.full((2,), 8.0)
+    optimizer.inner.grad_scale, optimizer.inner.found_inf = torch.tensor(4.0), torch.tensor(0.0)
+    optimizer.step()
+    assert optimizer._run.histories.all[0].jumper.gradient_sum[0].tolist() == [2, 2]
+
+
+def test_a_copy_of_a_checkpoint_has_no_graph_and_the_same_parameters():
+    x = torch.ones(2, requires_grad=True)
+    ((param, state),) = copied({"state": [(x, 2 * x)]}, [x])["state"]
+    assert param is x and state.tolist() == [2, 2] and not state.requires_grad
+
+
+def test_a_failed_load_is_undone():
+    class Failing(optim.SGD):
+        def load_state_dict(self, state_dict):
+            super().load_state_dict(state_dict)
+            raise KeyError
+
+    x = [torch.zeros(1, requires_grad=True)]
+    optimizer = ProjectiveGD(Failing(x, 0.1))
+    with pytest.raises(ValueError, match="does not take it"):
+        optimizer.load_state_dict(ProjectiveGD(Failing(x, 0.2)).state_dict())
+    assert optimizer.param_groups[0]["lr"] == 0.1
+
+
+def test_a_private_optimizers_own_checkpoint_keeps_its_history_and_its_empty_entries(recwarn):
+    problem = Quadratic()
+    optimizer = ProjectiveGD(optim.SGD([problem.x], 0.01), 1, 2)
+    run(optimizer, problem, 5)
+    optimizer.inner.defaults["noise_multiplier"], optimizer.state[problem.x] = 1.0, {}
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert copy.deepcopy(optimizer)._run.histories.all and optimizer._run.histories.all and not recwarn
+    assert dict(optimizer.state) == {problem.x: {}}
+    optimizer.load_state_dict(optimizer.inner.state_dict())
+    assert optimizer._run.steps == 0
