@@ -123,6 +123,64 @@ def test_a_cut_is_steep_and_large_beside_the_earlier_rates(past, rate, is_cut):
     assert bool(watch.objection([rate])) == is_cut
 
 
+@pytest.mark.parametrize("edit, is_outdated", [(1e-4, False), (0.02, True)])
+def test_a_still_parameters_edit_counts_from_an_eighth_of_the_others_step(edit, is_outdated):
+    moving, still = params = [torch.zeros(1).double() for _ in range(2)]
+    watch = Watch(Space(params), 3, 8)
+    for _ in range(4):
+        watch.before_step()
+        watch.undisturbed()  # which adds up in the middle of a step
+        moving += 0.1
+        watch.after_step()
+    assert watch.numbers()["totals"].flatten().tolist() == pytest.approx([0, 0, 0.04, 0, 0, 0])
+    still += edit
+    assert bool(watch.objection([1.0])) == is_outdated
+
+
+@pytest.mark.parametrize("held", [0, 1])
+def test_an_entry_is_balanced_only_if_the_fifth_step_moves_it(held):
+    (x,), optimizer = shaken(1, 1.0, 45, period=999)
+    optimizer._run.histories.all[0].balancer._scores[0] = 1  # as if it had earned all its weight
+    for step in range(5):
+        x.grad, before = torch.randn_like(x), x.detach().clone()
+        x.grad[0] *= not (held and step == 4)
+        optimizer.step()
+    assert torch.equal(x[0], before[0]) == held and not torch.allclose(x[1], before[1] - x.grad[1])
+
+
+def test_a_wrapper_that_rests_has_no_warning_and_a_skipped_step_is_no_iterate(recwarn):
+    x = torch.zeros(2, requires_grad=True)
+    optimizer, reasons = ProjectiveGD(optim.SGD([x], 0.1), 1, 3), set()
+    optimizer.step()
+    assert optimizer._run.histories.all[0].numbers()["has_begun"]
+    for step in range(300):
+        x.grad = torch.full((2,), (-1.0) ** (step // 6))
+        optimizer.step()
+        reasons.add(optimizer.report.reason.value)
+    assert reasons == {"warming_up", "resting"} and not recwarn
+
+
+def test_a_step_of_the_inner_optimizers_own_that_cannot_be_followed_warns_at_last():
+    optimizer = ProjectiveGD(optim.SGD([torch.zeros(1, requires_grad=True)]))
+    optimizer.inner.own_step = optimizer.inner.zero_grad
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(400):
+            optimizer.own_step()
+    with pytest.warns(UserWarning, match="such as own_step"):
+        optimizer.own_step()
+
+
+@pytest.mark.parametrize("variant, choice", [("adaptive", 0.5), ("published", True)])
+def test_a_groups_choice_of_balancing_is_checked(variant, choice):
+    x = torch.ones(2, 2, requires_grad=True)
+    optimizer = ProjectiveGD(optim.SGD([{"params": [x], "balance": variant == "adaptive"}]), variant=variant)
+    run(optimizer, x.sum)
+    optimizer.param_groups[0]["balance"] = choice
+    with pytest.raises(ValueError, match="balance"):
+        run(optimizer, x.sum)
+
+
 def test_a_report_without_balancing_counts_directions_and_a_held_group_stays_out_of_the_fit():
     problem, held = Quadratic(), torch.ones(2).double().requires_grad_()
     optimizer = ProjectiveGD(optim.SGD([{"params": [problem.x]}, {"params": [held]}], 1e-3), 1, 3)
@@ -167,6 +225,7 @@ def test_parameters_that_take_turns_keep_a_history_each_also_when_saved_or_conve
     for step in range(14):
         optimizer.param_groups[0]["params"] = [param := params[step % 2]]
         run(optimizer, lambda param=param: param @ param)
+    assert [h.space.params[0] is p for h, p in zip(optimizer._run.histories.all, params[::-1])] == [True] * 2
     histories, optimizer.param_groups[0]["params"] = list(optimizer._run.histories.all), params
     optimizer.state_dict()
     assert optimizer.report.total_jumps == 2 and optimizer._run.histories.all == histories

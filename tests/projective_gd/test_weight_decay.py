@@ -39,9 +39,8 @@ def test_it_is_scaled_by_what_the_optimizer_divides_a_gradient_of_three_by(make,
     gradient = space.zeros()
     complete_gradient(inner, space, gradient, [x, unused], [True, False])
     torch.testing.assert_close(gradient, [0.5 * scale * x, 0 * unused], atol=0, rtol=1e-4)
-    assert complete_loss(inner, space, torch.ones(())) == pytest.approx(
-        1 + 0.25 * scale * x.square().sum(), 1e-4
-    )
+    expected = 1 + 0.25 * scale * x.square().sum().item()
+    assert complete_loss(inner, space, torch.ones(())).item() == pytest.approx(expected, 1e-4)
 
 
 def test_one_loss_cannot_be_both_raised_and_lowered():
