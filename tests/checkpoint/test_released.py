@@ -79,6 +79,7 @@ def assert_is_whole(new, old):
     before, after = (body_of(each, "torch_sso_wrapper") for each in (old, new))
     assert_holds(after, {name: before[name] for name in ("settings", "steps", "report")})
     method, (history,) = before["method"], after["histories"]
+    assert not history["has_begun"]
     assert_holds(
         history["jump"], {k: method[k] for k in ("count", "curvature", "lengths", "samples") if k in method}
     )

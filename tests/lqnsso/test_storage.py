@@ -8,7 +8,7 @@ from helpers import assert_same_vector
 from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso.lqnsso._subspace.curvature import InverseHessian
 from torch_sso.lqnsso._subspace.rows import Rows
-from torch_sso.lqnsso._subspace.square import Square, times
+from torch_sso.lqnsso._subspace.square import Square, add_crossed, multiply, times
 
 
 def holding(rows, matrix):
@@ -108,6 +108,15 @@ def test_square_matrices_keep_their_values_and_their_layout_as_they_grow():
         assert square.values.strides == Square(part).values.strides
         np.testing.assert_allclose(times(square.values, part[0, 0]), part @ part[0, 0], atol=1e-12)
         np.testing.assert_allclose(times(square.values[1].T, part[0, 0]), part[0, 0] @ part[1], atol=1e-12)
+
+
+@pytest.mark.parametrize("side", [5, 129])
+def test_small_and_large_matrices_are_updated_alike(side):
+    values, pairs = np.split(np.random.default_rng(0).normal(size=(2, side + 2, side)), [side], 1)
+    stack, outer = Square(values).values, pairs[:, 0, :, None] * pairs[:, 1, None]
+    multiply(stack[0], 3)
+    add_crossed(stack, pairs)
+    np.testing.assert_allclose(stack, values * [[[3]], [[1]]] + outer + outer.transpose(0, 2, 1), atol=1e-12)
 
 
 def test_eigenvalues_that_rounding_has_lost_are_raised_to_a_floor():

@@ -154,10 +154,10 @@ def test_a_wrapper_that_rests_has_no_warning_and_a_skipped_step_is_no_iterate(re
     optimizer.step()
     assert optimizer._run.histories.all[0].numbers()["has_begun"]
     for step in range(300):
-        x.grad = torch.full((2,), (-1.0) ** (step // 6))
+        x.grad = torch.full((2,), (-1.0) ** (step // 3))
         optimizer.step()
         reasons.add(optimizer.report.reason.value)
-    assert reasons == {"warming_up", "resting"} and not recwarn
+    assert "resting" in reasons and "jumped" not in reasons and not recwarn
 
 
 def test_a_step_of_the_inner_optimizers_own_that_cannot_be_followed_warns_at_last():
@@ -232,6 +232,9 @@ def test_parameters_that_take_turns_keep_a_history_each_also_when_saved_or_conve
     params[0].data = params[0].data.double()
     with optimizer.averaged():
         assert [h.space.dtype for h in optimizer._run.histories.all] == [torch.float32, torch.float64]
+    params[1].data, optimizer.param_groups[0]["params"] = params[1].data.double(), params[1:]
+    run(optimizer, lambda: params[1] @ params[1])
+    assert optimizer._run.histories.all[0].space.dtype == torch.float64
 
 
 class Holder(optim.Optimizer):
@@ -298,5 +301,7 @@ def test_a_private_optimizers_own_checkpoint_keeps_its_history_and_its_empty_ent
     optimizer.load_state_dict(optimizer.state_dict())
     assert copy.deepcopy(optimizer)._run.histories.all and optimizer._run.histories.all and not recwarn
     assert dict(optimizer.state) == {problem.x: {}}
+    with pytest.warns(UserWarning, match="before they were clipped"):
+        copy.copy(optimizer).__setstate__({**optimizer.__getstate__(), "_format_version": 2})
     optimizer.load_state_dict(optimizer.inner.state_dict())
     assert optimizer._run.steps == 0

@@ -41,6 +41,16 @@ def test_reduced_precision_products_reach_the_closure_but_not_the_history():
     assert torch.equal(*ends)
 
 
+def test_the_wrapper_gives_the_users_precision_back():
+    model = Regression()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        run(ProjectiveGD(torch.optim.SGD(model.parameters(), 0.01), period=3), model, 6)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 @pytest.mark.parametrize("fused", [False, True])
 @pytest.mark.parametrize("kind", [torch.optim.AdamW, torch.optim.SGD])
 def test_grad_scaler_with_skipped_steps_matches_a_plain_run(kind, fused):

@@ -38,7 +38,8 @@ class Basis:
         usual: int = 0,
     ) -> None:
         self.capacity, self._dimension, self._total, self._dtype = capacity, dimension, total, like.dtype
-        self.rows = Rows(like, capacity, usual or capacity)
+        self._usual = min(usual or capacity, capacity)
+        self.rows = Rows(like, capacity, self._usual)
         self.revision = 0  # changes whenever rows are replaced rather than added
         self.clear()
 
@@ -108,7 +109,7 @@ class Basis:
 
     def batches(self, start: int, stop: int) -> list[Tensor]:
         """These rows, as views of so few that several copies of one are small beside the history."""
-        most = max(1, min(self.capacity // 24, _BATCH_ENTRIES // self.rows.padded_length))
+        most = max(1, min(max(self._usual, stop) // 24, _BATCH_ENTRIES // self.rows.padded_length))
         return [batch for rows in self.rows.between(start, stop) for batch in rows.split(most)]
 
     def adopt(self, count: int) -> Array:

@@ -37,3 +37,19 @@ def times(matrix: Array, vector: Array) -> Array:
         return matrix @ vector
     stack, column = torch.from_numpy(matrix), torch.tensor(vector, device="cpu")  # which aligns it
     return (stack @ column if stack.dim() == 2 else torch.stack([each @ column for each in stack])).numpy()
+
+
+def multiply(matrix: Array, factor: float) -> None:
+    if len(matrix) <= _SMALL:
+        matrix *= factor
+    else:
+        torch.from_numpy(matrix).mul_(factor)
+
+
+def add_crossed(stack: Array, pairs: Array) -> None:
+    """Add uvᵀ + vuᵀ to each matrix, for its pair of vectors (u, v)."""
+    if stack.shape[-1] <= _SMALL:
+        stack += pairs.transpose(0, 2, 1) @ pairs[:, ::-1].copy()
+    else:
+        for matrix, pair in zip(torch.from_numpy(stack), torch.tensor(pairs, device="cpu")):
+            matrix.addmm_(pair.T, pair.flip(0))
