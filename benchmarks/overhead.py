@@ -13,7 +13,7 @@ from torch import Tensor
 
 from harness import reporting
 from harness.memory import peak_bytes
-from peers.solvers import BASELINE, SOLVERS, Solver, run, stepping
+from peers.solvers import BASELINE, Solver, run, stepping
 from torch_sso import LQNSSO
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._subspace.basis import Basis
@@ -95,7 +95,7 @@ def main() -> None:
         "--largest", type=int, default=7, help="the largest n, as a power of ten; 7 needs 10 GB"
     )
     args = parser.parse_args()
-    ours, short = SOLVERS["LQNSSO"], stepping(LQNSSO, history_size=40)
+    ours, short = (stepping(LQNSSO, history_size=size) for size in (_HISTORY, 40))
     for solver in (ours, BASELINE):
         run(solver, diagonal_quadratic(1000, _LAYOUTS["4 matrices"]), 120)  # warm up
     times, memory = [], []
