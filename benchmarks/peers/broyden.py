@@ -13,20 +13,33 @@ from torch_sso._vector.flat import FlatView
 
 
 class _BroydenRule(Rule):
-    """H is `scale` times the identity plus every rank-two update so far, in float64.
+    """H is `scale` times the identity, or a dense matrix, plus the rank-two updates since, in float64.
 
-    That gives the dense method's iterates, in less time than an n × n matrix while there are few updates.
+    That gives the dense method's iterates. The n × n matrix is formed once the updates would outgrow it, and
+    then takes them in 32 at a time, so an iteration reads it once.
     """
 
     def reset(self) -> None:
         self._scale, self._count = 1.0, 0
         self._vectors = torch.empty(64, 2, self.view.length, dtype=torch.float64)
         self._weights = torch.empty(0, 2, 2, dtype=torch.float64)
+        self._dense: Tensor | None = None
         self._image: Tensor | None = None  # Hg
 
     def _times(self, vector: Tensor) -> Tensor:
         rows = self._vectors[: self._count].flatten(0, 1)
-        return self._scale * vector + (self._weights @ (rows @ vector).view(-1, 2, 1)).flatten() @ rows
+        rest = vector if self._dense is None else self._dense @ vector
+        return self._scale * rest + (self._weights @ (rows @ vector).view(-1, 2, 1)).flatten() @ rows
+
+    def _fold_if_due(self) -> None:
+        if self._count < (max(self.view.length // 4, 1) if self._dense is None else 32):
+            return
+        pairs = self._vectors[: self._count]
+        dense = torch.eye(self.view.length, dtype=torch.float64) if self._dense is None else self._dense
+        self._dense = dense.addmm_(
+            pairs.flatten(0, 1).T, (self._weights @ pairs).flatten(0, 1), beta=self._scale
+        )
+        self._scale, self._count, self._weights = 1.0, 0, self._weights[:0]
 
     def propose(self, point: Point, setting: Setting) -> Direction:
         if self._image is None:
@@ -57,6 +70,7 @@ class _BroydenRule(Rule):
         self._weights = torch.cat([self._weights / tau, weights[None]])
         self._scale, self._count = self._scale / tau, self._count + 1
         self._image = image / tau + weights @ (pair @ gradient) @ pair
+        self._fold_if_due()
 
 
 class SelfScaledBroyden(DescentOptimizer):

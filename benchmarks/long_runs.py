@@ -1,0 +1,170 @@
+"""Long fits of PINNs, by the loss and by the error against the true solution."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from statistics import geometric_mean, median
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from harness import reporting
+from harness.store import Store
+from peers.broyden import SelfScaledBroyden
+from peers.gauss_newton import gauss_newton
+from problems.pinns import EQUATIONS, NATURAL, Pinn
+from torch_sso import LQNSSO
+from torch_sso_examples.curves import table
+
+_CALLS, _SECONDS = (3000, 10_000), 60
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_OURS, _SHORT, _BROYDEN, _NEWTON = "LQNSSO", "LQNSSO, history 100", "Self-scaled Broyden", "Gauss-Newton"
+_OPTIMIZERS: dict[str, Callable[..., Any]] = {
+    _OURS: LQNSSO,
+    _SHORT: partial(LQNSSO, history_size=100),
+    "torch LBFGS": partial(
+        torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
+    ),
+    _BROYDEN: SelfScaledBroyden,
+}
+
+
+class Job(NamedTuple):
+    """It ends at either limit, or when the method can go no further."""
+
+    method: str
+    equation: str
+    dtype: str
+    seed: int = 0
+    calls: float = math.inf
+    seconds: float = math.inf
+
+
+class Mark(NamedTuple):
+    """Where a run stands after a step."""
+
+    calls: int
+    seconds: float
+    loss: float
+    error: float
+
+
+def steps(method: str, pinn: Pinn) -> Iterator[tuple[int, float]]:
+    """The calls so far and the lowest loss, after each step."""
+    if method == _NEWTON:
+        yield from enumerate(gauss_newton(pinn), 1)
+        return
+    optimizer, calls, lowest = _OPTIMIZERS[method](pinn.parameters()), 0, math.inf
+
+    def closure() -> Tensor:
+        nonlocal calls, lowest
+        optimizer.zero_grad()
+        loss = pinn.loss()
+        loss.backward()
+        calls, lowest = calls + 1, min(lowest, loss.item())
+        return loss
+
+    while True:
+        optimizer.step(closure)
+        yield calls, lowest
+
+
+def follow(job: Job) -> list[Mark]:
+    """The clock stops while the error is measured. Five steps without a gain end the run."""
+    torch.manual_seed(job.seed)
+    pinn, marks, seconds = Pinn(job.equation, _DTYPES[job.dtype]), list[Mark](), 0.0
+    path = steps(job.method, pinn)
+    while len(marks) < 6 or marks[-1].loss < marks[-6].loss:
+        start = time.perf_counter()
+        calls, loss = next(path, (0, math.nan))
+        seconds += time.perf_counter() - start
+        if not 0 < calls <= job.calls or seconds > job.seconds:
+            break
+        marks.append(Mark(calls, seconds, loss, pinn.error()))
+    return marks
+
+
+def cell(marks: list[Mark]) -> str:
+    return f"{median(mark.loss for mark in marks):.1e} / {median(mark.error for mark in marks):.1e}"
+
+
+def by_calls(store: Store[Job, list[Mark]], dtype: str, seeds: int) -> str:
+    def jobs(method: str, equation: str) -> list[Job]:
+        return [Job(method, equation, dtype, seed, max(_CALLS)) for seed in range(seeds)]
+
+    def at(calls: int, method: str, equation: str) -> list[Mark]:
+        return [max(m for m in store.results[job] if m.calls <= calls) for job in jobs(method, equation)]
+
+    store.run(job for pair in itertools.product(_OPTIMIZERS, EQUATIONS) for job in jobs(*pair))
+    parts = []
+    for calls in _CALLS:
+        rows = [[name, *(cell(at(calls, method, name)) for method in _OPTIMIZERS)] for name in EQUATIONS]
+        ratios = [
+            median(a.loss / b.loss for a, b in zip(at(calls, _OURS, name), at(calls, _SHORT, name)))
+            for name in EQUATIONS
+        ]
+        parts += [
+            table([f"{dtype}, {calls:,} calls", *_OPTIMIZERS], rows),
+            f"The default's loss is {geometric_mean(ratios):.2g} of that with history 100 (geometric mean), "
+            f"and {max(ratios):.2g} at worst.",
+        ]
+    return "\n\n".join(parts)
+
+
+def by_seconds(dtype: str) -> str:
+    methods, rows = (_OURS, _BROYDEN, _NEWTON), []
+    for name in EQUATIONS:
+        Pinn(name, _DTYPES[dtype]).loss().backward()  # warm up
+        runs = [follow(Job(method, name, dtype, seconds=_SECONDS)) for method in methods]
+        short = follow(Job(_SHORT, name, dtype, calls=_CALLS[0]))[-1]
+        reached = next((f"{m.seconds / short.seconds:.2f}" for m in runs[0] if m.loss <= short.loss), "never")
+        rows.append([name, *(cell(marks[-1:]) for marks in runs), reached])
+        print(*rows[-1], flush=True)
+    return table([f"{dtype}, {_SECONDS} s", *methods, "Seconds to history 100's loss"], rows)
+
+
+def with_and_without_units(job: tuple[str, bool, int]) -> tuple[float, float, float]:
+    """The loss, that at new points, and the error."""
+    name, has_units, seed = job
+    torch.manual_seed(seed)
+    pinn = Pinn(name, torch.float64, NATURAL[name] if has_units else None)
+    next(calls for calls, _ in steps(_OURS, pinn) if calls >= _CALLS[0])
+    return pinn.loss().item(), pinn.loss(pinn.draw()).item(), pinn.error()
+
+
+def recipe(workers: reporting.Workers, seeds: int) -> str:
+    jobs = list(itertools.product(NATURAL, (False, True), range(seeds)))
+    results = dict(zip(jobs, workers.map(with_and_without_units, jobs, "recipe")))
+
+    def figures(name: str, has_units: bool) -> str:
+        runs = (results[name, has_units, seed] for seed in range(seeds))
+        return " / ".join(f"{median(values):.1e}" for values in zip(*runs))
+
+    rows = [[name, figures(name, False), figures(name, True)] for name in NATURAL]
+    return table(["Loss / at new points / error", "As printed", "In natural units"], rows)
+
+
+def main() -> None:
+    parser = reporting.arguments(__doc__, store=True)
+    names = ["calls", "recipe", "seconds"]
+    parser.add_argument("--tables", nargs="+", choices=names, default=names)
+    args = parser.parse_args()
+    caption = f"Medians of {args.seeds} seeds. {reporting.hardware(1)}."
+    with reporting.Workers() as workers:
+        if "calls" in args.tables:
+            parts = [by_calls(Store(workers, follow, args.store), dtype, args.seeds) for dtype in _DTYPES]
+            reporting.publish(args, "benchmarks-long.md", "calls", "\n\n".join([caption, *parts]))
+        if "recipe" in args.tables:
+            reporting.publish(
+                args, "benchmarks-long.md", "recipe", f"{caption}\n\n{recipe(workers, args.seeds)}"
+            )
+    if "seconds" in args.tables:
+        parts = [f"One seed. {reporting.hardware()}.", *map(by_seconds, _DTYPES)]
+        reporting.publish(args, "benchmarks-long.md", "seconds", "\n\n".join(parts))
+
+
+if __name__ == "__main__":
+    main()
