@@ -38,9 +38,8 @@ class AdaptiveRule(Rule):
         self, view: FlatView, history: HistorySize, has_metric: bool, box: Box | None = None
     ) -> None:
         # A secant pair needs the old gradient and the step, so two directions is the least that works.
-        history = history.at_least(
-            max(SHORTEST_HISTORY if box else 2, pair_fit.SHORTEST_HISTORY * has_metric)
-        )
+        least = max(SHORTEST_HISTORY if box else 2, pair_fit.SHORTEST_HISTORY * has_metric)
+        history = history.at_least(least)
         plan = pair_fit.FitPlan(view.dimension, history)
         rows = max(min(history.longest, view.dimension) + 1, plan.rows * has_metric)
         basis = Basis(view.zeros(), rows, view.dimension, view.ranks.total, history.usual + 1)
