@@ -38,6 +38,11 @@ def local(tensor: Any) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def entry_count(param: Tensor) -> int:
+    """Over all ranks, with a complex number as two."""
+    return param.numel() * (1 + param.is_complex())
+
+
 class FlatView:
     """The trainable parameters as one real vector of at least float32, on their device.
 
@@ -64,7 +69,7 @@ class FlatView:
         self._sizes = [tensor.numel() for tensor in tensors]
         self.offsets = [0, *accumulate(self._sizes)]
         self.length = self.offsets[-1]
-        self.dimension = sum(param.numel() * (1 + param.is_complex()) for param in params)
+        self.dimension = sum(map(entry_count, params))
 
     def describes(self, params: list[Tensor]) -> bool:
         return signature(params) == self._signature

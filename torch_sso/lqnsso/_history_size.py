@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_sso._vector.flat import entry_count
 from torch_sso._vector.ranks import is_sharded
 
 USUAL, _LONGEST = 100, 1000
@@ -23,7 +24,7 @@ class HistorySize(NamedTuple):
         # A checkpoint keeps the rows above the usual in its header, which is the same on every rank.
         if any(map(is_sharded, params)):
             return cls(USUAL, USUAL)
-        entries = sum(param.numel() * (1 + param.is_complex()) for param in params)
+        entries = sum(map(entry_count, params))
         return cls(USUAL, min(max(_BUDGET // max(entries, 1), USUAL), _LONGEST))
 
     def at_least(self, least: int) -> "HistorySize":

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.allocation import allocate
-from torch_sso._vector.flat import Groups, check_params, local, same_layout, signature
+from torch_sso._vector.flat import Groups, check_params, entry_count, local, same_layout, signature
 from torch_sso._vector.ranks import Shards, is_sharded
 
 Vector = list[Tensor]  # for each parameter, a tensor in the shape of this rank's part of it
@@ -42,7 +42,7 @@ class Space:
         self.limits = [torch.finfo(tensor.dtype) for tensor in tensors]
         self.rounds = self.dtypes != [tensor.dtype for tensor in tensors]
         self.dtype, self.device = max(zip(self.dtypes, self.devices), key=lambda pair: pair[0].itemsize)
-        self.sizes = [param.numel() * (1 + param.is_complex()) for param in params]  # over all ranks
+        self.sizes = list(map(entry_count, params))
         self.piece_size = max(_SMALLEST_PIECE, sum(map(math.prod, self.shapes)) // _PIECES)
         self.pieces = [
             Piece(member, part)
