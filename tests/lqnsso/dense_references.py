@@ -89,3 +89,29 @@ class DenseMinibatch:
             self.gamma = self.gamma * (b if b > 1 else b**0.35)
         V = self.identity - torch.outer(y, s) / (s @ y)
         self.K, self.A = V.T @ self.K @ V + torch.outer(s, s) / (s @ y), V.T @ self.A @ V
+
+
+def box_minimum(space, gradient, free, low, high):
+    """The best move of the rounds, the share of it to try, and the entries that are still free after them."""
+    basis = torch.from_numpy(space.basis.factor) @ torch.stack(space.basis.state()["rows"])
+    outside = space.model.unexplored_scale * (torch.eye(len(gradient)) - basis.T @ basis)
+    hessian = (basis.T @ torch.from_numpy(space.model.matrix()) @ basis + outside).inverse()
+    move, moves = torch.zeros_like(gradient), []
+
+    def value(move):
+        return move @ (gradient + hessian @ move / 2)
+
+    def share(move):
+        return (-gradient @ move / (move @ hessian @ move)).clamp(0, 1).item()
+
+    for _ in range(4):
+        wanted = move * ~free
+        wanted[free] = -torch.linalg.solve(hessian[free][:, free], (gradient + hessian @ wanted)[free])
+        moves.append(move := wanted.clamp(low, high))
+        free = free & (move == wanted)
+        if (move - wanted) @ hessian @ (move - wanted) / 2 <= -0.02 * value(move):
+            break
+    best = min(moves, key=lambda move: value(share(move) * move))
+    if not share(best):
+        return (-space.model.unexplored_scale * gradient).clamp(low, high), 1, free
+    return best, share(best) if share(best) < 0.5 else 1, free

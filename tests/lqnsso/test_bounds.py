@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from dense_references import box_minimum
 from helpers import BOUNDED, Bumpy, Quadratic, Regression, closure_of, flat, rosenbrock, run
 from hypothesis import given
 from hypothesis import strategies as st
@@ -73,41 +74,20 @@ def test_quadratics_end_at_the_kkt_point_that_scipy_finds(seed, size, kind, hist
 @pytest.mark.parametrize("history", [12, 100])
 def test_each_direction_is_the_best_of_a_dense_models_rounds(history, monkeypatch):
     """It covers the face's products too, as entries come and go and the basis grows and is compressed."""
-    problem, fast, rounds_made = Bumpy(30), BoxModel.minimum, []
+    problem, fast, growths = Bumpy(30), BoxModel.minimum, []
     optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), history_size=history, max_iter=25)
 
     def checked(self, gradient, coordinates, low, high):
         rule = optimizer._descent.rule
-        basis = torch.from_numpy(rule.space.basis.factor) @ torch.stack(rule.space.basis.state()["rows"])
-        outside = torch.eye(30) - basis.T @ basis
-        inverse = (
-            basis.T @ torch.from_numpy(rule.space.model.matrix()) @ basis
-            + rule.space.model.unexplored_scale * outside
-        )
-        hessian, free, move, moves = inverse.inverse(), ~rule.region.face.held, torch.zeros_like(gradient), []
-        for _ in range(4):
-            wanted = move * ~free
-            wanted[free] = -torch.linalg.solve(hessian[free][:, free], (gradient + hessian @ wanted)[free])
-            moves.append(move := wanted.clamp(low, high))
-            whole, clamped = (m @ (gradient + hessian @ m / 2) for m in (wanted, move))
-            if clamped - whole <= -0.02 * clamped:
-                break
-            free &= move == wanted
-
-        def value(move):
-            shorter = move * (-gradient @ move / (move @ hessian @ move)).clamp(0, 1)
-            return shorter @ (gradient + hessian @ shorter / 2)
-
-        result, expected = fast(self, gradient, coordinates, low, high), min(moves, key=value)
-        rounds_made.append(len(moves))
-        assert (result[0].move - expected).norm() < 1e-6 * expected.norm()
-        share = (-gradient @ expected / (expected @ hessian @ expected)).item()
-        assert result[0].share == pytest.approx(share if share < 0.5 else 1)
-        return result
+        expected, share, _ = box_minimum(rule.space, gradient, ~rule.region.face.held, low, high)
+        best, has_grown = fast(self, gradient, coordinates, low, high)
+        assert (best.move - expected).norm() < 1e-6 * expected.norm() and best.share == pytest.approx(share)
+        growths.append(has_grown)
+        return best, has_grown
 
     monkeypatch.setattr(BoxModel, "minimum", checked)
     run(optimizer, problem)
-    assert len(rounds_made) > 15 and max(rounds_made) > 1
+    assert len(growths) > 15 and any(growths)
 
 
 @given(

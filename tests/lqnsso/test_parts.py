@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from dense_references import box_minimum
 from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, partly_bounded, run
 
 from torch_sso import LQNSSO
@@ -439,6 +440,22 @@ def boxed_model(space):
     face = Face(view, space.basis)
     face.move_to(face.held.clone())
     return BoxModel(view, space.basis, face, space.model), face
+
+
+def test_the_rounds_of_a_hard_model_end_and_are_judged_as_a_dense_ones():
+    for _ in range(150):
+        space, (low, high) = filled(12), torch.rand(2, SIZE).double() * 10 ** torch.randn(())
+        axes = torch.linalg.qr(torch.randn(12, 12).double())[0]
+        space.model.parts[0], space.model.parts[1] = (axes * torch.randn(12).mul(2).exp() @ axes.T).numpy(), 0
+        gradient = torch.from_numpy(space.gradient @ rows_of(space))
+        (model, face), free = boxed_model(space), torch.ones(SIZE, dtype=torch.bool)
+        move, share, free = box_minimum(space, gradient, free, -low, high)
+        best, has_grown = model.minimum(gradient, space.gradient, -low, high)
+        assert_same_vector(best.move, move)
+        assert torch.equal(face.held, ~free) and (best.share, has_grown) == (
+            pytest.approx(share),
+            not free.all(),
+        )
 
 
 def test_a_model_that_has_overflowed_gives_the_clamped_gradient_step():

@@ -31,9 +31,7 @@ def test_pieces_cover_each_parameter_once_and_their_sums_add_up(monkeypatch):
     assert totals.flatten().tolist() == pytest.approx([tensor.sum().item() for tensor in space.tensors()])
 
 
-@pytest.mark.parametrize("shape", [(2, 2), (3, 7), (7, 3), (11, 12), (13, 11)])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_polar_factors_are_those_of_each_block_of_the_shorter_side(shape, dtype):
+def polar_by_blocks(wide):
     def plain(block):
         block = block / block.norm()
         for _ in range(3):
@@ -41,11 +39,26 @@ def test_polar_factors_are_those_of_each_block_of_the_shorter_side(shape, dtype)
             block = 3.4445 * block + (2.0315 * gram @ gram - 4.7750 * gram) @ block
         return block
 
+    return torch.cat(list(map(plain, wide.split(4))))
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 7), (7, 3), (11, 12), (13, 11)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_polar_factors_are_those_of_each_block_of_the_shorter_side(shape, dtype):
     source, target = torch.randn(shape).double(), torch.zeros(shape, dtype=dtype)
     _polar.Polar(Space([source]), {0: source}, {0: target}, 4)()
     wide, found = (each.T if shape[0] > shape[1] else each for each in (source, target))
-    torch.testing.assert_close(found, torch.cat(list(map(plain, wide.split(4)))).to(dtype))
+    torch.testing.assert_close(found, polar_by_blocks(wide).to(dtype))
     assert can_balance(source) and not can_balance(source[:1])
+
+
+@pytest.mark.parametrize("shape, sharded", [((8, 12), 0), ((12, 8), 1)])
+def test_a_shard_is_cut_along_its_whole_side_even_if_that_is_the_longer(shape, sharded, monkeypatch):
+    monkeypatch.setattr(_polar, "sharded_sides", lambda param: {sharded})
+    source, target = torch.randn(2, *shape).double()
+    _polar.Polar(Space([source]), {0: source}, {0: target}, 4)()
+    whole, found = (each if sharded else each.T for each in (source, target))
+    torch.testing.assert_close(found, polar_by_blocks(whole))
 
 
 @pytest.mark.parametrize("dims, sides", [((0,), {0}), ((2,), {1}), ((0, 1), {0, 1})])

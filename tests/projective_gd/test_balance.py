@@ -144,6 +144,27 @@ def test_moves_near_the_resolution_are_not_balanced_so_nothing_drifts(dtype, lr)
     assert optimizer.report.balanced == 0 < noisy(ProjectiveGD, 50, dtype)[1].report.balanced
 
 
+@pytest.mark.parametrize("size, is_balanced", [(3000, True), (6000, False)])
+def test_a_matrix_whose_correction_could_overflow_is_left_alone(size, is_balanced):
+    """The matrix's norm is 6 × size at most and its move's the same, beside float16's limit of 65,504."""
+    x = torch.zeros(6, 6, dtype=torch.float16, requires_grad=True)
+    optimizer, move = ProjectiveGD(optim.SGD([x], 1.0), period=40), size * torch.randn(6, 6).sign()
+    for sign in (1, -1) * 4:
+        push(optimizer, [x], [sign * move])
+    assert (optimizer.report.balanced > 0) == is_balanced and x.isfinite().all()
+
+
+def test_a_matrix_that_stood_still_is_not_balanced_on_its_first_move_nor_judged_by_it():
+    x = torch.zeros(6, 6, dtype=torch.float64, requires_grad=True)
+    optimizer = ProjectiveGD(optim.SGD([x], 1.0), period=5, max_jump=1e-30)
+    for move in (*torch.randn(6, 6, 6).double(), torch.zeros_like(x)):
+        push(optimizer, [x], [move])
+    before, earned, move = x.detach().clone(), optimizer.report.earned, torch.randn_like(x)
+    push(optimizer, [x], [move])
+    assert_same_vector(x.detach() - before, move)
+    assert optimizer.report.earned == earned > 0.1 and optimizer.report.balanced == 0
+
+
 def test_complex_and_channels_last_parameters_are_balanced_like_plain_ones():
     moves, ends = torch.randn(9, 4, 3, 2, 2), []
     for convert, back in (

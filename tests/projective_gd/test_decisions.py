@@ -9,6 +9,7 @@ from helpers import Quadratic, run
 from torch import optim
 
 from torch_sso import ProjectiveGD
+from torch_sso.projective_gd import _inner_checkpoint, _older
 from torch_sso.projective_gd._course import Course
 from torch_sso.projective_gd._inner import is_private, layers, name_of, searches
 from torch_sso.projective_gd._inner_checkpoint import copied
@@ -68,6 +69,54 @@ def test_neither_the_windows_nor_a_pausing_neighbour_change_a_matrixs_balancing(
     (beside, _), optimizer = shaken(1, 1.0, 90, period=7, straight=1)
     torch.testing.assert_close(beside, alone)
     assert [pause.next for pause in optimizer._run.histories.all[0].balancer._pauses] == [10, 20]
+
+
+def test_every_window_reports_the_mean_weight_of_its_own_balancings():
+    weights = [shaken(1, 1.0, steps, period=5)[1].report.balanced for steps in (45, 50)]
+    assert min(weights) > 0 and shaken(1, 1.0, 50, period=10)[1].report.balanced == pytest.approx(
+        sum(weights) / 2
+    )
+
+
+def test_a_matrix_that_pauses_forgets_its_last_move_and_keeps_its_scores():
+    def balancer(steps):
+        return shaken(0, 1.0, steps, period=7, straight=1)[1]._run.histories.all[0].balancer
+
+    awake, paused = balancer(27), balancer(28)
+    assert [each._pauses[0].left for each in (awake, paused)] == [0, 10]
+    for name in ("last_move", "correction"):
+        assert awake.vectors()[name][0].any() and not paused.vectors()[name][0].any()
+    before, after = awake.numbers(), paused.numbers()
+    assert before["slope"] and not after["slope"] and before["typical"] == after["typical"] != 0
+
+
+def test_a_direction_that_overflows_its_dtype_is_dropped_and_the_jumps_come_back():
+    x, reasons = torch.full((2,), 1e6, dtype=torch.float64, requires_grad=True), []
+    optimizer = ProjectiveGD(optim.SGD([x], 0.05), 1, 3, history_dtype=torch.float16)
+    for _ in range(12):
+        run(optimizer, lambda: x @ x / 2, 3)
+        reasons.append(optimizer.report.reason.value)
+    assert reasons[2] == "non_finite" and "jumped" in reasons[3:] and x.abs().max() < 1e5
+
+
+def test_a_window_that_is_not_finite_leaves_the_older_directions():
+    x = torch.ones(2, requires_grad=True)
+    optimizer = ProjectiveGD(optim.SGD([x], 1e-3), 2, 3)
+    run(optimizer, lambda: x @ x, 11)
+    jumper = optimizer._run.histories.all[0].jumper
+    jumper.gradient_sum[0][0] = torch.inf
+    run(optimizer, lambda: x @ x)
+    assert optimizer.report.reason == "non_finite" and len(jumper.directions) == 2
+
+
+def test_a_window_without_a_move_is_in_line_with_nothing_and_short_jumps_count_their_directions():
+    x = torch.ones(2).double().requires_grad_()
+    optimizer = ProjectiveGD(optim.SGD([x], 0.2), 1, 3)
+    run(optimizer, lambda: 0 * x.sum(), 12)
+    assert optimizer.report.persistence == 0
+    optimizer = ProjectiveGD(optim.SGD([x], 0.2), 1, 3)
+    run(optimizer, lambda: x @ x, 9)
+    assert (optimizer.report.reason, optimizer.report.directions) == ("jumped", 1)
 
 
 def watched(edits, last_edit=0.0, step=0.1):
@@ -305,3 +354,23 @@ def test_a_private_optimizers_own_checkpoint_keeps_its_history_and_its_empty_ent
         copy.copy(optimizer).__setstate__({**optimizer.__getstate__(), "_format_version": 2})
     optimizer.load_state_dict(optimizer.inner.state_dict())
     assert optimizer._run.steps == 0
+
+
+def test_a_trial_step_is_made_on_a_parameter_that_has_state_and_is_not_sharded(monkeypatch):
+    unused, sharded, plain = params = [torch.ones(size, requires_grad=True) for size in (1, 2, 3)]
+    inner, tried = optim.Adam(params), []
+    run(inner, lambda: sharded.sum() + plain.sum())
+    monkeypatch.setattr(_inner_checkpoint, "is_sharded", lambda param: param is sharded)
+    monkeypatch.setattr(_inner_checkpoint, "_is_quantised", lambda tensor: False)
+    monkeypatch.setattr(_inner_checkpoint, "_trial_step", lambda _, p, *rest: (tried.append(p), None))
+    ProjectiveGD(inner).load_state_dict(inner.state_dict())
+    assert len(tried) == 1 and tried[0] is plain and unused.grad is None
+
+
+@pytest.mark.parametrize("directions", [0, 1])
+def test_an_older_history_has_earned_its_jumps_and_shares_out_its_weights(directions):
+    old = {"directions": [0] * directions, "count": 0, "curvature": [], "lengths": [], "started": True}
+    assert _older._jump(old)["course"]["is_earned"] == bool(directions)
+    saved = {"balance": {"steps": 1, "chances": 6, "weight_sum": 3.0}}
+    balance = _older._balance(saved, [torch.zeros(2, 2), torch.zeros(2), torch.zeros(2, 3)])
+    assert (balance["members"], balance["chances"], list(balance["weight_sum"])) == ([0, 2], 3, [1.5, 1.5])

@@ -62,10 +62,10 @@ def survives_nan_on_one_rank(rows, folder):
 
 def warns_once_without_a_group(rows, folder):
     model = Regression()
-    optimizer = LQNSSO(model.parameters(), max_iter=1)
-    with pytest.warns(UserWarning, match="process_group") as caught:
-        run(optimizer, model, 3)
-    assert len(caught) == 1
+    for name in ("adaptive", "wrapped-published"):
+        with pytest.warns(UserWarning, match="process_group") as caught:
+            run(OPTIMIZERS[name](model.parameters()), model, 3)
+        assert len(caught) == 1
     assert (
         copy.deepcopy(LQNSSO(model.parameters(), process_group=dist.group.WORLD))._group.group
         is dist.group.WORLD
@@ -208,6 +208,15 @@ def balances_alike_on_every_rank(rows, folder):
         assert ends[0] == ends[1] and optimizer.report.balanced > 0
 
 
+def notices_an_edit_of_one_ranks_shard(rows, folder):
+    model = parallel("fsdp")
+    optimizer = OPTIMIZERS["wrapped"](model.parameters())
+    run(optimizer, lambda: model(rows), 9)
+    next(model.parameters()).data.to_local().add_(dist.get_rank())
+    run(optimizer, lambda: model(rows))
+    assert optimizer.report.reason == "outdated"
+
+
 def resumes_around_zero(rows, folder):
     from torch.distributed.optim import ZeroRedundancyOptimizer
 
@@ -250,6 +259,7 @@ def averages_shards(rows, folder):
         whitens_minibatches,
         keeps_to_tensor_bounds,
         balances_alike_on_every_rank,
+        notices_an_edit_of_one_ranks_shard,
         resumes_around_zero,
         averages_shards,
     ],
