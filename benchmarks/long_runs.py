@@ -15,7 +15,8 @@ from harness import reporting
 from harness.store import Store
 from peers.broyden import SelfScaledBroyden
 from peers.gauss_newton import gauss_newton
-from problems.pinns import EQUATIONS, NATURAL, Pinn
+from peers.solvers import TORCH_OPTIONS
+from problems.pinns import BUNDLES, EQUATIONS, NATURAL, Pinn
 from torch_sso import LQNSSO
 from torch_sso_examples.curves import table
 
@@ -25,10 +26,13 @@ _OURS, _SHORT, _BROYDEN, _NEWTON = "LQNSSO", "LQNSSO, history 100", "Self-scaled
 _OPTIMIZERS: dict[str, Callable[..., Any]] = {
     _OURS: LQNSSO,
     _SHORT: partial(LQNSSO, history_size=100),
-    "torch LBFGS": partial(
-        torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
-    ),
+    "torch LBFGS": partial(torch.optim.LBFGS, **TORCH_OPTIONS),
     _BROYDEN: SelfScaledBroyden,
+}
+_RECIPE = {
+    "as printed": (False, BUNDLES),
+    "in natural units": (True, BUNDLES),
+    "and with 4,096 points": (True, 4 * BUNDLES),
 }
 
 
@@ -126,25 +130,24 @@ def by_seconds(dtype: str) -> str:
     return table([f"{dtype}, {_SECONDS} s", *methods, "Seconds to history 100's loss"], rows)
 
 
-def with_and_without_units(job: tuple[str, bool, int]) -> tuple[float, float, float]:
+def follow_recipe(job: tuple[str, str, int]) -> tuple[float, float, float]:
     """The loss, that at new points, and the error."""
-    name, has_units, seed = job
+    name, stage, seed = job
+    has_units, bundles = _RECIPE[stage]
     torch.manual_seed(seed)
-    pinn = Pinn(name, torch.float64, NATURAL[name] if has_units else None)
+    pinn = Pinn(name, torch.float64, NATURAL[name] if has_units else None, bundles)
     next(calls for calls, _ in steps(_OURS, pinn) if calls >= _CALLS[0])
     return pinn.loss().item(), pinn.loss(pinn.draw()).item(), pinn.error()
 
 
-def recipe(workers: reporting.Workers, seeds: int) -> str:
-    jobs = list(itertools.product(NATURAL, (False, True), range(seeds)))
-    results = dict(zip(jobs, workers.map(with_and_without_units, jobs, "recipe")))
-
-    def figures(name: str, has_units: bool) -> str:
-        runs = (results[name, has_units, seed] for seed in range(seeds))
-        return " / ".join(f"{median(values):.1e}" for values in zip(*runs))
-
-    rows = [[name, figures(name, False), figures(name, True)] for name in NATURAL]
-    return table(["Loss / at new points / error", "As printed", "In natural units"], rows)
+def recipe(store: Store[tuple[str, str, int], tuple[float, float, float]], seeds: int) -> str:
+    store.run(itertools.product(NATURAL, _RECIPE, range(seeds)))
+    rows = []
+    for name, stage in itertools.product(NATURAL, _RECIPE):
+        losses, elsewhere, errors = zip(*(store.results[name, stage, seed] for seed in range(seeds)))
+        figures = median(losses), median(elsewhere), median(errors), max(errors)
+        rows.append([name, stage, *(f"{figure:.1e}" for figure in figures)])
+    return table(["", "", "Loss", "At new points", "Error", "Worst error"], rows)
 
 
 def main() -> None:
@@ -158,9 +161,8 @@ def main() -> None:
             parts = [by_calls(Store(workers, follow, args.store), dtype, args.seeds) for dtype in _DTYPES]
             reporting.publish(args, "benchmarks-long.md", "calls", "\n\n".join([caption, *parts]))
         if "recipe" in args.tables:
-            reporting.publish(
-                args, "benchmarks-long.md", "recipe", f"{caption}\n\n{recipe(workers, args.seeds)}"
-            )
+            text = recipe(Store(workers, follow_recipe, args.store), args.seeds)
+            reporting.publish(args, "benchmarks-long.md", "recipe", f"{caption}\n\n{text}")
     if "seconds" in args.tables:
         parts = [f"One seed. {reporting.hardware()}.", *map(by_seconds, _DTYPES)]
         reporting.publish(args, "benchmarks-long.md", "seconds", "\n\n".join(parts))

@@ -32,7 +32,8 @@ _LAYOUTS = {
     "200 vectors": Layout(200, False),
     "200 matrices": Layout(200, True),
 }
-_MEASURED = ("1 vector", "4 matrices")  # for memory
+_MEASURED = ("1 vector", "4 matrices")  # for memory, and in a long run
+_LONG_RUN = 1500  # calls, which fill the longest history
 
 
 def calls_at(size: int) -> int:
@@ -58,14 +59,14 @@ def own_seconds(solver: Solver, size: int, layout: Layout, seeds: int) -> Array:
     return np.median([[np.mean(trace.own_seconds[:count]) for count in (None, 200)] for trace in traces], 0)
 
 
-def peak_vectors(solver: Solver, size: int, layout: Layout) -> float:
-    """Above what the closure needs by itself. The history has filled within 115 calls."""
+def peak_vectors(solver: Solver, size: int, layout: Layout, calls: int = 115) -> float:
+    """Above what the closure needs by itself. A history of 100 has filled within 115 calls."""
 
     def closure_only(params: list[Tensor], closure: Callable[[], Any]) -> None:
         closure()
 
     problem = diagonal_quadratic(size, layout)
-    closure, whole = (peak_bytes(partial(run, s, problem, 115)) for s in (closure_only, solver))
+    closure, whole = (peak_bytes(partial(run, s, problem, calls)) for s in (closure_only, solver))
     return (whole - closure) / sum(param.nbytes for param in problem[0])
 
 
@@ -87,6 +88,23 @@ def pass_seconds(size: int) -> float:
 
     kernels = (lambda: basis.combine(np.ones(rows)), lambda: weights @ matrix)
     return min(median(timed(kernel) for _ in range(7)) for kernel in kernels)
+
+
+def long_run() -> str:
+    """With the history that the default chooses, where that is above 100."""
+
+    def cost(solver: Solver, size: int, layout: Layout) -> Array:
+        trace = run(solver, diagonal_quadratic(size, layout), _LONG_RUN)
+        peak = 4 * size * peak_vectors(solver, size, layout, _LONG_RUN)
+        return np.array([1e3 * mean(trace.own_seconds), peak / 2**20])
+
+    rows = []
+    for size in (2000, 10_000, 30_000, 100_000):
+        theirs = cost(BASELINE, size, _LAYOUTS["1 vector"])
+        for name in _MEASURED:
+            own = cost(stepping(LQNSSO), size, _LAYOUTS[name])
+            rows.append([f"{size:,}", name, *(f"{a:.1f} (**{a / b:.2f}**)" for a, b in zip(own, theirs))])
+    return table(["n", "as", "ms", "Peak MiB"], rows)
 
 
 def main() -> None:
@@ -121,6 +139,7 @@ def main() -> None:
     caption = f"Times are medians of {args.seeds} runs, and single runs from 1e6 up. {reporting.hardware()}."
     text = "\n\n".join([caption, table(header, times), table(memory_header, memory)])
     reporting.publish(args, "benchmarks.md", "overhead", text)
+    reporting.publish(args, "benchmarks.md", "long overhead", long_run())
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from torch_sso import LQNSSO
 
 Closure = Callable[[], Tensor]
 Solver = Callable[[list[Tensor], Closure], None]
+TORCH_OPTIONS: dict[str, Any] = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
 
 
 class _OutOfCalls(Exception):
@@ -75,13 +76,7 @@ def stepping(make: Callable[..., Any], **options: Any) -> Solver:
 
 
 def torch_lbfgs(history_size: int) -> Solver:
-    return stepping(
-        torch.optim.LBFGS,
-        history_size=history_size,
-        line_search_fn="strong_wolfe",
-        tolerance_grad=0,
-        tolerance_change=0,
-    )
+    return stepping(torch.optim.LBFGS, history_size=history_size, **TORCH_OPTIONS)
 
 
 def _as_numpy(params: list[Tensor], closure: Closure) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:

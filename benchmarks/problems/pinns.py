@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from problems.suite import network
 
 Field = Callable[[Tensor], Tensor]  # of points in the shape (count, 2), with x first and t second
-_WIDTH, _BUNDLES, _INSIDE = 32, 128, 8
+BUNDLES, _WIDTH, _INSIDE = 128, 32, 8
 _VISCOSITY, _DIFFUSION, _SPEED = 0.02, 1e-3, 40.0
 
 
@@ -187,11 +187,11 @@ class Units(NamedTuple):
     residual: float
 
 
-# An input's unit is half the shortest wavelength along it. The residual's is the size of its terms.
+# An input's unit is half the shortest wavelength along it. The residual's is that of its derivative in time.
 NATURAL = {
-    "reaction": Units(1 / math.pi, 5 / math.pi, 5),
+    "reaction": Units(1 / math.pi, 5 / math.pi, 5 / math.pi),
     "wave": Units(5, 10, 100),
-    "convection": Units(1 / math.pi, _SPEED / math.pi, _SPEED),
+    "convection": Units(1 / math.pi, _SPEED / math.pi, _SPEED / math.pi),
 }
 
 
@@ -202,7 +202,9 @@ class Pinn(nn.Module):
     of each kind's mean square.
     """
 
-    def __init__(self, name: str, dtype: torch.dtype, units: Units | None = None) -> None:
+    def __init__(
+        self, name: str, dtype: torch.dtype, units: Units | None = None, bundles: int = BUNDLES
+    ) -> None:
         super().__init__()
         self.name, self.equation, self._dtype, self._units = name, EQUATIONS[name], dtype, units
         self.net = network([2, _WIDTH, _WIDTH, _WIDTH, 1], nn.Tanh)
@@ -211,13 +213,15 @@ class Pinn(nn.Module):
             nn.init.xavier_normal_(layer.weight)
             nn.init.zeros_(layer.bias)
         self.net.to(dtype)
+        self._bundles = bundles
         self.points = self.draw()
 
     def draw(self) -> Tensor:
         """Bundles with new points inside."""
-        inside = torch.quasirandom.SobolEngine(2, scramble=True).draw(_BUNDLES * _INSIDE, dtype=self._dtype)
-        edges = torch.linspace(0, 1, _BUNDLES, dtype=self._dtype)[:, None, None].expand(-1, 1, 2)
-        return self._placed(torch.cat([inside.view(_BUNDLES, _INSIDE, 2), edges], 1))
+        count = self._bundles
+        inside = torch.quasirandom.SobolEngine(2, scramble=True).draw(count * _INSIDE, dtype=self._dtype)
+        edges = torch.linspace(0, 1, count, dtype=self._dtype)[:, None, None].expand(-1, 1, 2)
+        return self._placed(torch.cat([inside.view(count, _INSIDE, 2), edges], 1))
 
     def field(self, points: Tensor) -> Tensor:
         if self._units:
@@ -232,7 +236,7 @@ class Pinn(nn.Module):
         return torch.cat([inside / unit, torch.stack(conditions, 1)], 1)
 
     def loss(self, bundles: Tensor | None = None) -> Tensor:
-        return self(self.points if bundles is None else bundles).square().sum() / _BUNDLES
+        return self(self.points if bundles is None else bundles).square().sum() / self._bundles
 
     @torch.no_grad()
     def error(self) -> float:
