@@ -1,7 +1,7 @@
 """When the wrapper pauses, objects, warns and reads, each at the edge of its rule."""
 
-import copy
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -9,10 +9,9 @@ from helpers import Quadratic, run
 from torch import optim
 
 from torch_sso import ProjectiveGD
-from torch_sso.projective_gd import _inner_checkpoint, _older
+from torch_sso.projective_gd import _histories
 from torch_sso.projective_gd._course import Course
 from torch_sso.projective_gd._inner import is_private, layers, name_of, searches
-from torch_sso.projective_gd._inner_checkpoint import copied
 from torch_sso.projective_gd._judge import Pause, judge
 from torch_sso.projective_gd._space import Space
 from torch_sso.projective_gd._tap import Tap
@@ -323,54 +322,45 @@ def test_a_fused_optimizers_gradient_scale_is_divided_out():
     assert optimizer._run.histories.all[0].jumper.gradient_sum[0].tolist() == [2, 2]
 
 
-def test_a_copy_of_a_checkpoint_has_no_graph_and_the_same_parameters():
+def test_a_jump_is_computed_at_full_precision_and_the_users_comes_back(monkeypatch):
+    x, seen, mv = torch.ones(2, requires_grad=True), set(), torch.mv
+    monkeypatch.setattr(
+        torch, "mv", lambda *args: seen.add(torch.get_float32_matmul_precision()) or mv(*args)
+    )
+    torch.set_float32_matmul_precision("medium")
+    try:
+        run(ProjectiveGD(optim.SGD([x], 0.01), 1, 2), lambda: x @ x, 4)
+        assert seen == {"highest"} and torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_history_that_is_converted_for_an_average_in_inference_mode_can_go_on():
     x = torch.ones(2, requires_grad=True)
-    ((param, state),) = copied({"state": [(x, 2 * x)]}, [x])["state"]
-    assert param is x and state.tolist() == [2, 2] and not state.requires_grad
+    optimizer = ProjectiveGD(optim.SGD([x], 0.01), 1, 2)
+    run(optimizer, lambda: x @ x, 4)
+    x.data, x.grad = x.data.double(), None
+    with torch.inference_mode(), optimizer.averaged():
+        assert x.dtype == torch.float64
+    run(optimizer, lambda: x @ x, 2)
+    assert optimizer.report.jumped
 
 
-def test_a_failed_load_is_undone():
-    class Failing(optim.SGD):
-        def load_state_dict(self, state_dict):
-            super().load_state_dict(state_dict)
-            raise KeyError
-
-    x = [torch.zeros(1, requires_grad=True)]
-    optimizer = ProjectiveGD(Failing(x, 0.1))
-    with pytest.raises(ValueError, match="does not take it"):
-        optimizer.load_state_dict(ProjectiveGD(Failing(x, 0.2)).state_dict())
-    assert optimizer.param_groups[0]["lr"] == 0.1
+def test_only_methods_that_step_are_followed_and_zero_grad_passes_its_keyword_by_name():
+    optimizer, seen = ProjectiveGD(optim.SGD([torch.zeros(1, requires_grad=True)])), []
+    inner = optimizer.inner
+    inner.step_size, inner.other = 0.5, inner.zero_grad
+    assert optimizer.step_size == 0.5 and optimizer.other == inner.zero_grad
+    inner.zero_grad = lambda first=None, set_to_none=True: seen.append((first, set_to_none))
+    optimizer.zero_grad(False)
+    assert seen == [(None, False)]
 
 
-def test_a_private_optimizers_own_checkpoint_keeps_its_history_and_its_empty_entries(recwarn):
-    problem = Quadratic()
-    optimizer = ProjectiveGD(optim.SGD([problem.x], 0.01), 1, 2)
-    run(optimizer, problem, 5)
-    optimizer.inner.defaults["noise_multiplier"], optimizer.state[problem.x] = 1.0, {}
-    optimizer.load_state_dict(optimizer.state_dict())
-    assert copy.deepcopy(optimizer)._run.histories.all and optimizer._run.histories.all and not recwarn
-    assert dict(optimizer.state) == {problem.x: {}}
-    with pytest.warns(UserWarning, match="before they were clipped"):
-        copy.copy(optimizer).__setstate__({**optimizer.__getstate__(), "_format_version": 2})
-    optimizer.load_state_dict(optimizer.inner.state_dict())
-    assert optimizer._run.steps == 0
-
-
-def test_a_trial_step_is_made_on_a_parameter_that_has_state_and_is_not_sharded(monkeypatch):
-    unused, sharded, plain = params = [torch.ones(size, requires_grad=True) for size in (1, 2, 3)]
-    inner, tried = optim.Adam(params), []
-    run(inner, lambda: sharded.sum() + plain.sum())
-    monkeypatch.setattr(_inner_checkpoint, "is_sharded", lambda param: param is sharded)
-    monkeypatch.setattr(_inner_checkpoint, "_is_quantised", lambda tensor: False)
-    monkeypatch.setattr(_inner_checkpoint, "_trial_step", lambda _, p, *rest: (tried.append(p), None))
-    ProjectiveGD(inner).load_state_dict(inner.state_dict())
-    assert len(tried) == 1 and tried[0] is plain and unused.grad is None
-
-
-@pytest.mark.parametrize("directions", [0, 1])
-def test_an_older_history_has_earned_its_jumps_and_shares_out_its_weights(directions):
-    old = {"directions": [0] * directions, "count": 0, "curvature": [], "lengths": [], "started": True}
-    assert _older._jump(old)["course"]["is_earned"] == bool(directions)
-    saved = {"balance": {"steps": 1, "chances": 6, "weight_sum": 3.0}}
-    balance = _older._balance(saved, [torch.zeros(2, 2), torch.zeros(2), torch.zeros(2, 3)])
-    assert (balance["members"], balance["chances"], list(balance["weight_sum"])) == ([0, 2], 3, [1.5, 1.5])
+def test_a_manifold_is_warned_of_once():
+    x, on_manifold = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = ProjectiveGD(optim.SGD([x, on_manifold], 0.1))
+    with mock.patch.object(_histories, "has_manifold", lambda p: p is on_manifold), pytest.warns() as caught:
+        run(optimizer, x.sum)
+        optimizer.add_param_group({"params": [torch.ones(1, requires_grad=True)]})
+        run(optimizer, x.sum)
+    assert ["manifold" in str(each.message) for each in caught] == [True]
