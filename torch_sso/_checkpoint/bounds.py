@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from torch_sso._checkpoint.snapshot import decode_array, encode_array
-from torch_sso._vector.bounds import Bounds, exact_sides
+from torch_sso._vector.bound_forms import Bounds
+from torch_sso._vector.bounds import exact_sides
 
 
 def encode_bounds(bounds: Bounds | None) -> list[Any] | None:

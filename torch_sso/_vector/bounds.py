@@ -2,45 +2,52 @@
 
 import math
 import numbers
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sso._vector.bound_forms import describe, two_sides
 from torch_sso._vector.ranks import is_sharded
-
-Side = Tensor | np.ndarray | float | None
-Bounds = tuple[Side, Side]
 
 
 def exact_sides(bounds: Any) -> list[Tensor]:
     """Low and high as whole float64 tensors on the host, each in its own shape."""
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f"bounds must be a pair (low, high), got {_describe(bounds)}.")
-    return [_exact(side, name) for side, name in zip(bounds, ("low", "high"))]
+    return [_exact(side, name) for side, name in zip(two_sides(bounds), ("low", "high"))]
 
 
 def fitted_sides(bounds: Any, params: list[Tensor]) -> list[list[Tensor]]:
     """For each parameter, the lowest and highest values of its dtype inside `bounds`, or raise."""
-    low, high = exact_sides(bounds)
-    by_dtype: dict[torch.dtype, list[Tensor]] = {}
     for param in params:
         if not param.is_floating_point():
             raise TypeError(
                 f"bounds need real floating-point parameters, got {param.dtype}. Put the others in a "
                 'group of their own, with "bounds": None.'
             )
-        for name, side in (("low", low), ("high", high)):
-            pairs = zip(reversed(side.shape), reversed(param.shape))
-            if side.dim() > param.dim() or any(size not in (1, full) for size, full in pairs):
-                raise ValueError(
-                    f"The {name} bound has shape {tuple(side.shape)}, which does not broadcast to a "
-                    f"parameter of shape {tuple(param.shape)}. Give each shape its own parameter group."
-                )
-        if param.dtype not in by_dtype:
-            by_dtype[param.dtype] = _rounded_inwards(low, high, param.dtype)
-    return [by_dtype[param.dtype] for param in params]
+    lows, highs = (
+        _shared_out(side, name, params) for side, name in zip(exact_sides(bounds), ("low", "high"))
+    )
+    rounded = cache(_rounded_inwards)  # parameters mostly share their sides
+    return [rounded(low, high, param.dtype) for low, high, param in zip(lows, highs, params)]
+
+
+def _shared_out(side: Tensor, name: str, params: list[Tensor]) -> list[Tensor]:
+    """A side with a value for each entry of the group is cut up in order, and any other is broadcast."""
+    sizes = {id(param): param.numel() for param in params}
+    if side.shape == (count := sum(sizes.values()),):
+        parts = dict(zip(sizes, side.split(list(sizes.values()))))
+        return [parts[id(param)].view(param.shape) for param in params]
+    for param in params:
+        pairs = zip(reversed(side.shape), reversed(param.shape))
+        if side.dim() > param.dim() or any(size not in (1, full) for size, full in pairs):
+            raise ValueError(
+                f"The {name} bound has shape {tuple(side.shape)}, which does not broadcast to a parameter of "
+                f"shape {tuple(param.shape)}, nor has a value for each of the group's {count} entries. "
+                "Give each shape its own parameter group."
+            )
+    return [side] * len(params)
 
 
 def _exact(side: Any, name: str) -> Tensor:
@@ -50,12 +57,8 @@ def _exact(side: Any, name: str) -> Tensor:
         side = np.array(float(side))
     if isinstance(side, np.ndarray) and side.dtype.kind in "biuf":
         side = torch.from_numpy(side.astype(np.float64))
-    # A list is refused because SciPy's form, a pair for each entry, would pass for two sides.
     if not isinstance(side, Tensor) or side.is_complex():
-        raise TypeError(
-            f"The {name} bound must be None, a number or a real tensor, got {_describe(side)}. bounds is "
-            "one pair (low, high) for all entries, not a pair for each."
-        )
+        raise TypeError(f"The {name} bound must be None, or one or more real numbers, got {describe(side)}.")
     whole: Any = side.detach()
     exact = (whole.full_tensor() if is_sharded(whole) else whole).cpu().to_dense().double()
     if exact.isnan().any():
@@ -81,8 +84,3 @@ def _first(mask: Tensor, low: Tensor, high: Tensor) -> str:
     index = tuple(mask.nonzero()[0].tolist())
     pair = tuple(side.expand(mask.shape)[index].item() for side in (low, high))
     return f"{pair} at index {index}" if index else str(pair)
-
-
-def _describe(value: Any) -> str:
-    kind = getattr(value, "dtype", type(value).__name__)
-    return f"a {kind} of length {len(value)}" if isinstance(value, tuple | list) else str(kind)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sso._vector.bound_forms import SciPyBounds, sides_of
 from torch_sso._vector.bounds import fitted_sides
 from torch_sso._vector.flat import FlatView, Groups
 from torch_sso._vector.ranks import is_sharded
@@ -28,7 +29,8 @@ class Box:
     def refresh(self, groups: Groups) -> None:
         """Follow any change to the groups' bounds, or raise."""
         view, given = self._view, [group.get("bounds") for group in groups]
-        if _same(given, self._read):
+        watched = [sides_of(each) if isinstance(each, SciPyBounds) else each for each in given]
+        if _same(watched, self._read):
             return
         fitted: dict[int, list[Tensor]] = {}
         for group, bounds in zip(groups, given):
@@ -38,7 +40,7 @@ class Box:
             for param, piece in zip(view.params, view.split(vector.fill_(unbounded)).pieces):
                 if id(param) in fitted:
                     piece.copy_(_own_part(fitted[id(param)][side], param))
-        self._read = _copied(given)
+        self._read = _copied(watched)
 
     def clamp(self, x: Tensor) -> Tensor:
         """In place."""

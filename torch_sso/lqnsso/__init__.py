@@ -10,7 +10,8 @@ from torch_sso import _checks
 from torch_sso._loop.objective import Closure
 from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
-from torch_sso._vector.bounds import Bounds, fitted_sides
+from torch_sso._vector.bound_forms import Bounds
+from torch_sso._vector.bounds import fitted_sides
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
