@@ -33,7 +33,7 @@ class Line(Protocol):
 
     start: Trial
     first_step: float  # the optimizer's guess
-    max_step: float  # infinite unless a constraint is in the way
+    max_step: float  # infinite unless a constraint or the optimizer's own limit is in the way
     epsilon: float  # relative rounding error of the loss
 
     def __call__(self, step: float) -> Trial: ...

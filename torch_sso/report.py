@@ -28,7 +28,7 @@ _ADVICE = {
     StopReason.MAX_ITER: "The step made all its iterations. Call step again to go on.",
     StopReason.MAX_EVAL: "The step used all its closure calls. Call step again, or raise max_eval.",
     StopReason.TOLERANCE_GRAD: "Converged: the gradient is within tolerance.",
-    StopReason.TOLERANCE_CHANGE: "Converged: the last change is within tolerance_change.",
+    StopReason.TOLERANCE_CHANGE: "Converged: the last change is within tolerance.",
     StopReason.PRECISION: "Converged as far as rounding allows.",
     StopReason.STALLED: (
         "The loss has stopped improving, but this is no smooth minimum. It may have a kink here, be "

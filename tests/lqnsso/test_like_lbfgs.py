@@ -10,7 +10,7 @@ from operator import attrgetter
 import numpy as np
 import pytest
 import torch
-from helpers import DESCENT, Bumpy, Quadratic, Regression, closure_of, flat, rosenbrock, run
+from helpers import DESCENT, EVERY, Bumpy, Quadratic, Regression, closure_of, flat, rosenbrock, run
 from scipy.optimize import lsq_linear
 
 from torch_sso import LQNSSO
@@ -296,3 +296,72 @@ def test_a_step_leaves_the_precision_flags_as_it_found_them(owner, name, on, off
         setattr(owner, name, off)
         seen.append((during, precision_flags()))
     assert seen[0] == seen[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*duplicate parameters")
+@pytest.mark.parametrize("name", [name for name in EVERY if name != "bounded-metric"])  # which has groups
+def test_a_parameter_that_is_listed_twice_counts_once_and_resumes(name):
+    def end(listed, resumes):
+        model = Regression(torch.float64)
+        optimizer = EVERY[name](listed(list(model.parameters())))
+        run(optimizer, model, 8)
+        if resumes:
+            saved, optimizer = optimizer.state_dict(), EVERY[name](listed(list(model.parameters())))
+            optimizer.load_state_dict(saved)
+        run(optimizer, model, 4)
+        return flat(model.parameters())
+
+    twice = end(lambda params: params + params[:1], False)
+    assert torch.equal(twice, end(lambda params: params + params[:1], True))
+    assert "wrapped" in name or torch.equal(twice, end(list, False))  # Adam steps such a parameter twice
+
+
+def test_torchs_private_helpers_work_on_all_groups():
+    x, z = torch.ones(2, requires_grad=True), torch.ones(1, dtype=torch.complex64, requires_grad=True)
+    optimizer = LQNSSO([x])
+    assert optimizer._params is optimizer.param_groups[0]["params"] and optimizer._numel() == 2
+    optimizer.add_param_group({"params": [z]})
+    (x @ x + z.imag.sum()).backward()
+    assert optimizer._gather_flat_grad().tolist() == [2, 2, 0, 1] and optimizer._numel() == 4
+    with torch.no_grad():
+        before = optimizer._clone_param()
+        optimizer._add_grad(0.5, optimizer._gather_flat_grad())
+        assert (x.tolist(), z.item()) == ([2, 2], 1 + 0.5j)
+        optimizer._set_param(before)
+    assert x.tolist() == [1, 1]
+    with pytest.raises(ValueError, match="several groups"):
+        optimizer._params = [x]
+
+
+def test_assigning_params_changes_what_is_fitted():
+    x, y = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = LQNSSO([x])
+    optimizer._params, optimizer._numel_cache = [y], None
+    run(optimizer, lambda: x @ x + y @ y)
+    assert x.tolist() == [1, 1] and y.abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_prev_loss_is_the_last_steps_and_other_entries_are_missed_by_name(sign):
+    problem = Bumpy()
+    optimizer, resumed = LQNSSO([problem.x], max_iter=3, maximize=sign < 0), LQNSSO([problem.x])
+    run(optimizer, lambda: sign * problem())
+    resumed.load_state_dict(saved := optimizer.state_dict())
+    twin = copy.deepcopy(optimizer)
+    for state in (saved["state"][0], *(each.state[each._params[0]] for each in (optimizer, resumed, twin))):
+        assert (
+            "prev_loss" in state and state["prev_loss"] == state.get("prev_loss") == sign * problem().item()
+        )
+    with pytest.raises(KeyError, match="old_dirs is not in the state"):
+        optimizer.state[problem.x]["old_dirs"]
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e3])
+def test_the_relative_tolerance_stops_at_the_first_iteration_that_meets_scipys_test(offset):
+    problem, losses = Bumpy(30), []
+    optimizer = LQNSSO(
+        [problem.x], max_iter=99, tolerance_relative=1e-6, callback=lambda r: losses.append(r.loss)
+    )
+    run(optimizer, lambda: 1e-2 * problem() + offset)
+    is_met = [a - b <= 1e-6 * max(abs(a), abs(b), 1) for a, b in zip(losses, losses[1:])]
+    assert optimizer.report.reason == "tolerance_change" and is_met.index(True) == len(is_met) - 1

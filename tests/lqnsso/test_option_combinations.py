@@ -18,6 +18,8 @@ OPTIONS = {
     "max_eval": [None, None, 1, 2, 7],
     "tolerance_grad": [None, 1e-3, -1],
     "tolerance_change": [None, 1e-4, 0],
+    "tolerance_relative": [None, None, 1e-3],
+    "max_step": [None, None, 0.05, 1e-9],
     "history_size": [1, 3, 8, 12, 20, 100],
     "line_search_fn": ["strong_wolfe", "strong_wolfe", None, "armijo", "goldstein", "brent"],
     "maximize": [False, True],

@@ -217,6 +217,20 @@ def notices_an_edit_of_one_ranks_shard(rows, folder):
     assert optimizer.report.reason == "outdated"
 
 
+def limits_steps_and_resamples_in_step(rows, folder):
+    def make(params):
+        return LQNSSO(params, max_iter=5, max_step=0.01)
+
+    def loss():
+        calls.append(torch.rand(1 + (len(calls) == 3 + dist.get_rank())))
+        return model(rows)
+
+    model, calls = parallel("fsdp"), []
+    with pytest.warns(UserWarning, match="own torch.Generator"):
+        run(make(model.parameters()), loss, 2)
+    torch.testing.assert_close(gathered(model), alone(make, 2))
+
+
 def resumes_around_zero(rows, folder):
     from torch.distributed.optim import ZeroRedundancyOptimizer
 
@@ -260,6 +274,7 @@ def averages_shards(rows, folder):
         keeps_to_tensor_bounds,
         balances_alike_on_every_rank,
         notices_an_edit_of_one_ranks_shard,
+        limits_steps_and_resamples_in_step,
         resumes_around_zero,
         averages_shards,
     ],

@@ -12,6 +12,7 @@ from torch_sso._loop.entry import Entry
 from torch_sso._loop.gradient_slots import GradientSlots
 from torch_sso._loop.line import ClosureLine
 from torch_sso._loop.objective import BudgetSpent, Closure, Objective, Point
+from torch_sso._loop.randomness import Randomness
 from torch_sso._loop.rule import Arrival, Move, Rule, Setting
 from torch_sso._loop.stopping import Progress, Stopping
 from torch_sso._loop.unseen import Unseen
@@ -42,7 +43,7 @@ class Descent:
         self.reason: StopReason | None = None
         self.iterations = self.calls = 0
         self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
-        self._slots = GradientSlots(view.params)
+        self._slots, self._randomness = GradientSlots(view.params), Randomness(view.device)
 
     def state(self) -> dict[str, Any]:
         entered, entry = self.entry.state()
@@ -52,6 +53,7 @@ class Descent:
             "rule": self.rule.state(),
             "entry": entry,
             "unseen": asdict(self.unseen),
+            "redraws": self._randomness.redraws,
         }
 
     def load(self, state: dict[str, Any]) -> None:
@@ -59,16 +61,29 @@ class Descent:
         self.entry.load(memory, state.get("entry"))
         self.progress = Progress(**{f.name: memory[f.name] for f in fields(Progress) if f.name in memory})
         self.unseen = Unseen(**state.get("unseen", {}))
+        self._randomness.redraws = state.get("redraws", False)
         self.walker.x.vector.copy_(state["x"])
         self.walker.caution = memory["caution"]
         if state["x"].dtype != self.view.dtype:
             self.entry.loss = None  # not comparable with a loss at the new precision
         self.rule.load(state["rule"])
 
-    def step(self, closure: Closure, groups: Groups, search: LineSearch, observer: Observer) -> Any:
-        """Make one step and return the closure's first result."""
+    def step(
+        self, closure: Closure, groups: Groups, search: LineSearch, observer: Observer, in_inference: bool
+    ) -> Any:
+        """Make one step and return the closure's first result. `in_inference` is the mode of its caller."""
         self.reason, self.iterations, self.calls = None, 0, 0
-        objective = Objective(self.view, closure, groups[0], self._slots, observer.counts, self.rule.box)
+        objective = Objective(
+            self.view,
+            closure,
+            groups[0],
+            self._slots,
+            observer.counts,
+            self.rule.box,
+            self._randomness,
+            in_inference,
+        )
+        self._randomness.begin_step()
         self._slots.begin_step()
         try:
             objective.precision.suspend()
@@ -77,6 +92,8 @@ class Descent:
             elif self.rule.box:
                 self.entry.clamp(self.rule.box, groups)
             first = objective.call()
+            if first is not None and self.entry.loss is not None and not self.entry.gradient_norm:
+                self._slots.take_unwritten_for_zeros()
             if not self._slots.are_empty():
                 self._searching_step(objective, first, groups, search, observer)
             elif first is not None:  # None is a batch that the training loop chose to skip
@@ -86,6 +103,7 @@ class Descent:
             objective.precision.restore()
             self.walker.come_back()
             self._slots.end_step()
+            self._randomness.end_step()
             torch.clear_autocast_cache()
             self.calls, self._error = objective.calls, None
 
@@ -185,7 +203,8 @@ class Descent:
 
     def _is_told_to_stop(self, objective: Objective, observer: Observer) -> bool:
         self.calls = objective.calls
-        return observer.should_stop is not None and objective.as_the_user(observer.should_stop)
+        ask = observer.should_stop
+        return ask is not None and self._randomness.aside(lambda: objective.as_the_user(ask))
 
     def _is_usable(self, line: ClosureLine) -> bool:
         descends = line.direction.slope < 0 or not self.rule.descends

@@ -107,7 +107,8 @@ class Entry:
             if not self.changed:
                 self.changes.forget()
             elif options["minibatch"] is None and options["max_iter"] in (None, 1) and lr:
-                point = self._judge_change(point, objective, may_probe=options["max_iter"] is None)
+                may_probe = options["max_iter"] is None and not options.get("max_step")  # it may go far
+                point = self._judge_change(point, objective, may_probe)
         arrival = self._classify(point, options)
         self.remember(point)
         if options["minibatch"] is None and not self.changes.minibatch:

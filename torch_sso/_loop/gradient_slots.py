@@ -24,17 +24,19 @@ class GradientSlots:
         self._left: list[tuple[Any, int] | None] = [None] * len(params)  # as the last step left them
         self._discards = self._warned = False
         self._from_outside: list[Tensor | None] = []
+        # Zeros that a call left as they were. It may have written zeros, and may count on finding them.
+        self._unwritten: dict[Tensor, Tensor] = {}
 
     def begin_step(self) -> None:
         """Note the gradients that have been computed since the last step."""
         self._discards = False
         self._from_outside = [
-            None if grad is None or (left and left[0]() is grad and left[1] == grad._version) else grad
+            None if grad is None or (left and left[0]() is grad and left[1] == _version(grad)) else grad
             for grad, left in zip(self._grads(), self._left)
         ]
 
     def end_step(self) -> None:
-        self._left = [None if grad is None else (weakref.ref(grad), grad._version) for grad in self._grads()]
+        self._left = [None if grad is None else (weakref.ref(grad), _version(grad)) for grad in self._grads()]
         self._from_outside = []
 
     def are_empty(self) -> bool:
@@ -46,26 +48,34 @@ class GradientSlots:
             param.grad = grad
         return not self.are_empty()
 
+    def take_unwritten_for_zeros(self) -> None:
+        """For a point at which the gradient is known to vanish."""
+        for param, zeros in self._unwritten.items() if self.are_empty() else ():
+            param.grad = zeros
+
     def call(self, closure: Any) -> Any:
         if self._discards:
             for param in self._params:
                 param.grad = None
             return closure()
-        swapped = []
+        swapped, unwritten, self._unwritten = [], self._unwritten, {}
         for param, old in zip(self._params, self._grads()):
-            param.grad = torch.zeros_like(old) if old is not None and old.layout is torch.strided else None
+            old = unwritten.get(param) if old is None else old
+            param.grad = _zeros_like(old) if old is not None and old.layout is torch.strided else None
             if old is not None and param.grad is not None:
-                swapped.append((param, param.grad, param.grad._version, old, old._version))
+                swapped.append((param, param.grad, param.grad._version, old, _version(old)))
         with self._watching_for_accumulation():
             result = closure()
         kept = [entry for entry in swapped if entry[0].grad is entry[1]]
         self._discards = bool(swapped) and not kept
         # A write through .data or NumPy leaves the version alone, so only the values can tell.
-        doubtful = [e for e in kept if e[1]._version == e[2] or e[3]._version != e[4]]
+        doubtful = [e for e in kept if e[1]._version == e[2] or _version(e[3]) != e[4]]
         written = torch.stack([local(e[1]).any() for e in doubtful]).tolist() if doubtful else []
-        for (param, _, _, old, version), is_written in zip(doubtful, written):
-            if not is_written:  # the closure may have kept a reference to the old tensor
-                param.grad = old if old._version != version else None
+        for (param, zeros, _, old, version), is_written in zip(doubtful, written):
+            if not is_written and (_version(old) != version or old.is_inference()):
+                param.grad = old  # the closure may have kept a reference to it
+            elif not is_written:
+                param.grad, self._unwritten[param] = None, zeros
         if not self.are_empty():
             self._from_outside = []
         return result
@@ -94,3 +104,15 @@ class GradientSlots:
                 "compute them again, so only the closure's own batch is fitted. Accumulate inside the "
                 "closure, or use a larger batch. If they are mere leftovers, call zero_grad() in it."
             )
+
+
+def _version(grad: Tensor) -> int:
+    return -1 if grad.is_inference() else grad._version
+
+
+def _zeros_like(grad: Tensor) -> Tensor:
+    """With a version, in any mode."""
+    if not torch.is_inference_mode_enabled():
+        return torch.zeros_like(grad)
+    with torch.inference_mode(False):
+        return torch.zeros_like(grad)

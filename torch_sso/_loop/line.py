@@ -21,9 +21,6 @@ class ClosureLine:
         self._walker, self._rule, self.origin, self.direction = walker, rule, origin, direction
         self._objective: Objective = setting.objective
         self.start = self.best = Trial(0.0, origin.loss, direction.slope)
-        self.max_step = direction.max_step
-        full_step = setting.lr * direction.step
-        self.first_step = min(full_step * walker.caution_for(full_step * direction.length), self.max_step)
         self.epsilon = self._objective.epsilon
         self.met_finite = self.met_non_finite = False
         self.error: BaseException | None = None  # the last numerical one that a trial raised
@@ -35,10 +32,20 @@ class ClosureLine:
         self._shift = direction.vector
         if self._objective.scales:
             self._shift = walker.view.scale(direction.vector.clone(), self._objective.scales)
+        self._reach = self._longest_step(setting.options.get("max_step"))
+        self.max_step = min(direction.max_step, self._reach)
+        full_step = setting.lr * direction.step
+        self.first_step = min(full_step * walker.caution_for(full_step * direction.length), self.max_step)
+
+    def _longest_step(self, limit: float | None) -> float:
+        """At which an entry has moved by `limit`."""
+        largest = self._walker.view.largest_entry(self._shift) if limit else 0.0
+        return limit / largest if limit and largest > 0 else math.inf
 
     def __call__(self, step: float) -> Trial:
         self._objective.check_budget()
         self._trials += 1
+        step = min(max(step, -self._reach), self._reach)  # a user's search need not look at `max_step`
         trial = self._evaluate(step) if self._place(step) else None
         if trial is None:
             self.met_non_finite = True

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sso._loop.edits import Edits
 from torch_sso._loop.gradient_slots import GradientSlots
+from torch_sso._loop.randomness import Randomness
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import Buffer, FlatView, Groups
 from torch_sso._vector.precision import UserPrecision
@@ -93,6 +94,8 @@ class Objective:
         slots: GradientSlots,
         counts: dict[str, int],
         box: Box | None,
+        randomness: Randomness,
+        in_inference: bool,
     ) -> None:
         self.view, self._slots, self._counts, self._box = view, slots, counts, box
         self._closure, self._budget = closure, options["max_eval"] or math.inf
@@ -102,10 +105,7 @@ class Objective:
         self.precision = UserPrecision(view.device)
         self.scales: list[float] = []
         self.epsilon = view.limits.eps
-        self._accelerator: Any = None if view.device.type == "cpu" else torch.get_device_module(view.device)
-        self._cpu_random = torch.get_rng_state()
-        if self._accelerator:
-            self._device_random = self._accelerator.get_rng_state(view.device)
+        self._randomness, self._in_inference = randomness, in_inference
 
     def weigh_groups(self, groups: Groups) -> float:
         """Set `scales` from the rates of the parameters that have a gradient, and return the largest rate."""
@@ -126,22 +126,21 @@ class Objective:
     def call(self) -> Any:
         """Run the closure at the parameters as they stand."""
         self.check_budget()
-        if self.calls:
-            torch.set_rng_state(self._cpu_random)
-            if self._accelerator:
-                self._accelerator.set_rng_state(self._device_random, self.view.device)
+        return self._randomness.call(self._counted_call, self.calls_left > 1, self.view.ranks.size > 1)
+
+    def _counted_call(self) -> Any:
         self.calls += 1
         result = self._slots.call(self._run_closure)
         self._counts["func_evals"] += 1
         return result
 
     def as_the_user(self, action: Callable[[], Any]) -> Any:
-        """Run the user's code with autograd on, and at the user's precision."""
+        """Run the user's code with autograd on, and in the user's mode and precision."""
         # If step() runs inside an autocast block, its cached casts are those of the previous trial.
         torch.clear_autocast_cache()
         self.precision.restore()
         try:
-            with torch.enable_grad():
+            with torch.inference_mode() if self._in_inference else torch.enable_grad():
                 return action()
         finally:
             self.precision.suspend()

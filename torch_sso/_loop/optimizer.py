@@ -28,6 +28,7 @@ from torch_sso._checkpoint.format import (
 from torch_sso._checkpoint.optimizer import Checkpointed
 from torch_sso._checkpoint.rows import read_rows, write_rows
 from torch_sso._checkpoint.snapshot import rebind
+from torch_sso._loop.counts import Counts
 from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure
 from torch_sso._loop.options import SEARCHES, Options, check_group, checked, warn_of_conflict
@@ -164,8 +165,15 @@ class DescentOptimizer(Checkpointed):
         """
         return self._step(closure)
 
-    @torch.no_grad()
     def _step(self, closure: Closure | None) -> Any:
+        if not torch.is_inference_mode_enabled():
+            return self._step_in_mode(closure, False)
+        # A history that is made in that mode could not be changed outside it.
+        with torch.inference_mode(any(param.is_inference() for param in trainable(self.param_groups))):
+            return self._step_in_mode(closure, True)
+
+    @torch.no_grad()
+    def _step_in_mode(self, closure: Closure | None, in_inference: bool) -> Any:
         self._take_edits()
         options = self.param_groups[0]
         rates = [_checks.number("lr", learning_rate(group)) for group in self.param_groups]
@@ -192,12 +200,13 @@ class DescentOptimizer(Checkpointed):
         search = self._custom if self._custom is not None else self._named_search(options)
         observer = Observer(counts, None if self._callback is None else partial(self._call_back, descent))
         try:
-            result = descent.step(closure, self.param_groups, search, observer)
+            result = descent.step(closure, self.param_groups, search, observer, in_inference)
         finally:
             if descent.reason is not None:
                 self.report = self._report(descent, descent.reason)
             self._totals["n_iter"] += descent.iterations
             self._totals["func_evals"] += descent.calls
+            self._counts()
         if descent.entry.changes.minibatch and not self._warned_of_minibatches:
             self._warned_of_minibatches = True
             warn(
@@ -270,6 +279,11 @@ class DescentOptimizer(Checkpointed):
         members = descent.rule.box.members if descent.rule.box else []
         return descent if members == self._bounded(descent.view.params, self.param_groups) else None
 
+    def _rein_in(self) -> None:
+        """Shorten a wrapper's move to any `max_step`."""
+        if (descent := self._valid_descent()) and (limit := self.param_groups[0].get("max_step")):
+            descent.walker.rein_in(limit)
+
     def _clamp(self) -> None:
         """Put the parameters back within any bounds or constraint, for a wrapper that has moved them."""
         if (descent := self._valid_descent()) and descent.rule.box:
@@ -305,11 +319,13 @@ class DescentOptimizer(Checkpointed):
         # Ranks that stopped apart would hang, so one that asks stops them all.
         return bool(view.ranks.agree(torch.tensor(float(stop), dtype=view.dtype, device=view.device)))
 
-    def _counts(self) -> dict[str, int]:
-        """Scripts written for torch.optim.LBFGS read these two from the first parameter's state."""
-        counts = self.state[self.param_groups[0]["params"][0]]
-        for name in self._totals:
-            counts.setdefault(name, 0)
+    def _counts(self) -> Counts:
+        """Brings the first parameter's state up to date."""
+        first = self.param_groups[0]["params"][0]
+        if not isinstance(counts := self.state[first], Counts):
+            counts = self.state[first] = Counts({**dict.fromkeys(self._totals, 0), **counts})
+        if self._descent and (loss := self._descent.entry.loss) is not None:
+            counts.loss = -loss if self.param_groups[0].get("maximize") else loss
         return counts
 
     def _layout(self) -> Layout:
@@ -322,10 +338,12 @@ class DescentOptimizer(Checkpointed):
         newer = {name: self.param_groups[0][name] for name in self._format_1_options}
         in_body = {*newer, *self.defaults.keys() & {"bounds"}}
         groups = [{k: v for k, v in group.items() if k not in in_body} for group in packed(self.param_groups)]
-        plain: StateDict = {"state": {0: dict(self._counts())} if descent else {}, "param_groups": groups}
+        counts = self._counts() if descent else None
+        state = {0: {**counts, "prev_loss": counts.loss}} if counts else {}
+        plain: StateDict = {"state": state, "param_groups": groups}
         extras: dict[str, Any] = {
             "totals": dict(self._totals),
-            "counts": plain["state"].get(0),
+            "counts": counts and dict(counts),
             "options": {**newer, **dict.fromkeys(self._shared.chosen)},
         }
         if "bounds" in in_body:
@@ -405,3 +423,5 @@ class DescentOptimizer(Checkpointed):
             options.update({**self._format_1_options, **options, **chosen})
         self._descent = self._read_pickle(state, lambda params: self._build(params, self.param_groups))
         self._accept_options()
+        if self._descent:
+            self._counts()

@@ -53,6 +53,7 @@ class Stopping:
         tolerance = setting.options["tolerance_grad"]
         self._tolerance_grad = None if tolerance is None else max(tolerance, 0.0)
         self._tolerance_change = max(setting.options["tolerance_change"] or 0.0, 0.0)
+        self._tolerance_relative = setting.options.get("tolerance_relative") or 0.0
 
     def on_entry(self) -> StopReason | None:
         if not self._setting.lr:
@@ -72,7 +73,7 @@ class Stopping:
     def after_move(self, move: Move) -> StopReason | None:
         if self._is_stationary(move.new) or self._has_vanished(move):
             return StopReason.TOLERANCE_GRAD
-        if self._is_small(move):
+        if self._is_small(move) or self._is_relatively_small(move):
             return StopReason.TOLERANCE_CHANGE
         progress = self._progress
         progress.futile_moves = progress.futile_moves + 1 if self._is_futile(move) else 0
@@ -150,6 +151,11 @@ class Stopping:
             direction.vector, direction.length, change / step
         )
 
+    def _is_relatively_small(self, move: Move) -> bool:
+        old, new, tolerance = move.old.loss, move.new.loss, self._tolerance_relative
+        is_judged = tolerance > 0 and move.new is not move.old
+        return is_judged and abs(old - new) <= tolerance * max(abs(old), abs(new), 1)
+
     def _is_at_precision(self, point: Point) -> bool:
         """Whether rounding would hide the way to the minimum along the gradient, for two closure calls.
 
@@ -163,7 +169,7 @@ class Stopping:
             return True
         line = ClosureLine(walker, self._rule, self._setting, point, direction)
         step = min(direction.step, direction.max_step)
-        trials = (line(step * 0.01**retreats) for retreats in range(_RETREATS))
+        trials = (line(min(step, line.max_step) * 0.01**retreats) for retreats in range(_RETREATS))
         probe = next((trial for trial in trials if math.isfinite(trial.loss)), None)
         walker.come_back()
         if self._setting.objective.calls_left:

@@ -1,5 +1,7 @@
 """The accepted point, and the buffers that hold it and the trials around it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -49,6 +51,14 @@ class Walker:
         if self.away:
             self.view.write(self.x)
             self.away = False
+
+    def rein_in(self, limit: float) -> None:
+        """Shorten another's move from `x`, so that no entry goes further than `limit`."""
+        self.view.read(self.trial)
+        move = self.trial.vector.sub_(self.x.vector)
+        if limit < (largest := self.view.largest_entry(move)) < math.inf:
+            move.mul_(limit / largest).add_(self.x.vector)
+            self.view.write(self.trial)
 
     def tread_carefully(self) -> None:
         """Make the next first trial shorter, so that the next step does not repeat this one."""

@@ -25,8 +25,13 @@ def all_params(groups: Groups) -> list[Tensor]:
     return [param for group in groups for param in group["params"]]
 
 
+def distinct(params: list[Tensor]) -> list[Tensor]:
+    return list({id(param): param for param in params}.values())
+
+
 def trainable(groups: Groups) -> list[Tensor]:
-    params = [param for param in all_params(groups) if not is_lazy(param)]
+    """Each once: tied weights may be listed twice."""
+    params = [param for param in distinct(all_params(groups)) if not is_lazy(param)]
     # Someone who writes gradients by hand may have asked autograd for none.
     return [param for param in params if param.requires_grad] or params
 
@@ -152,6 +157,13 @@ class FlatView:
         scaled = vector / unit
         return unit * math.sqrt(self.ranks.agree(torch.dot(scaled, scaled)).item())
 
+    def largest_entry(self, vector: Tensor) -> float:
+        """In size, and a complex one by its modulus."""
+        if any(param.is_complex() for param in self.params):
+            parts = zip(self.split(vector).pieces, self.params)
+            vector = torch.cat([(x.norm(dim=-1) if p.is_complex() else x).flatten() for x, p in parts])
+        return self.ranks.greatest(vector.abs().max() if len(vector) else vector.sum()).item()
+
     def anywhere(self, mask: Tensor) -> bool:
         """Whether any entry of `mask` is true on any rank."""
         return bool(self.ranks.total(self.has_any(mask)).item())
@@ -202,8 +214,6 @@ def _check_one_device(params: list[Tensor]) -> None:
 def check_params(params: list[Tensor]) -> None:
     if not params:
         raise ValueError("The optimizer has no parameters.")
-    if len(set(map(id, params))) < len(params):
-        raise ValueError("A parameter is listed twice. Pass each one once, as model.parameters() does.")
     for param in params:
         if param.layout is not torch.strided or not (param.is_floating_point() or param.is_complex()):
             raise TypeError(f"Parameters must be dense and floating or complex, got {param.type()}.")

@@ -89,6 +89,12 @@ class Ranks:
         """Sum over shards, in place, values on which replicas already agree."""
         return self.agree(values) if self.shards > 1 else values
 
+    def greatest(self, values: Tensor) -> Tensor:
+        """Over shards, in place."""
+        for group in self._groups if self.shards > 1 else ():
+            dist.all_reduce(values, dist.ReduceOp.MAX, group)
+        return values
+
 
 class Shards:
     """Sums over the shards of parameters that may each have another mesh and placement, or none.

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
 from torch_sso._loop.rule import Direction, Rule, Setting
-from torch_sso._vector.flat import FlatView, all_params
+from torch_sso._vector.flat import FlatView, all_params, distinct
 from torch_sso.constrained._rule import ConstrainedRule, Projection
 
 
@@ -43,7 +43,7 @@ class ProjectedGradient(DescentOptimizer):
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         return _ProjectedRule(
             view,
-            all_params(self.param_groups),
+            distinct(all_params(self.param_groups)),
             self._constraint,
             searches=options["line_search_fn"] is not None,
         )

@@ -10,7 +10,7 @@ from typing_extensions import Unpack
 from torch_sso._loop.objective import Point
 from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
 from torch_sso._loop.rule import Direction, Rule, Setting
-from torch_sso._vector.flat import FlatView, all_params
+from torch_sso._vector.flat import FlatView, all_params, distinct
 from torch_sso.constrained._rule import ConstrainedRule
 from torch_sso.constrained._sets import Simplex
 
@@ -45,7 +45,7 @@ class ReducedGradient(DescentOptimizer):
         super().__init__(params, lr, line_search_fn, {}, **loop)
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
-        return _ReducedRule(view, all_params(self.param_groups), Simplex())
+        return _ReducedRule(view, distinct(all_params(self.param_groups)), Simplex())
 
 
 class _ReducedRule(ConstrainedRule):

@@ -13,7 +13,7 @@ from torch_sso._loop.rule import Rule
 from torch_sso._vector.bound_forms import Bounds
 from torch_sso._vector.bounds import fitted_sides
 from torch_sso._vector.box import Box
-from torch_sso._vector.flat import FlatView
+from torch_sso._vector.flat import FlatView, all_params, entry_count
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso._warn import warn
 from torch_sso.lqnsso._history_size import USUAL, HistorySize
@@ -45,7 +45,10 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         variant: "published" is Algorithm 4 of the thesis. "adaptive" refines it so that an iteration
             nearly always costs one closure call.
         bounds: a pair (low, high) outside which the closure is never called. Each side is None, a number,
-            or a tensor that broadcasts to each parameter.
+            or a tensor that broadcasts to each parameter. SciPy's and BoTorch's forms work too.
+        max_step: the most that any entry may move in one trial. None sets no limit.
+        tolerance_relative: stop when an iteration lowers the loss by no more than this share of it, or of 1
+            if the loss is smaller. It is SciPy's `ftol`.
         metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
             work in their coordinates. None means yes for networks, judged by the parameters' shapes.
         minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
@@ -77,7 +80,14 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     _name = "LQNSSO"
     _always_descends = True
     _identity = ("variant",)
-    _format_1_options = {**DescentOptimizer._format_1_options, "metric": False, "maximize": False}
+    _numel_cache = None
+    _format_1_options = {
+        **DescentOptimizer._format_1_options,
+        "metric": False,
+        "maximize": False,
+        "max_step": None,
+        "tolerance_relative": None,
+    }
 
     def __init__(
         self,
@@ -93,6 +103,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         maximize: bool = False,
         variant: Literal["adaptive", "published"] = "adaptive",
         bounds: Bounds | None = None,
+        max_step: float | None = None,
+        tolerance_relative: float | None = None,
         metric: bool | None = None,
         minibatch: Minibatch = None,
         callback: Callback | None = None,
@@ -108,6 +120,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 "variant": variant,
                 "metric": metric,
                 "bounds": bounds,
+                "max_step": max_step,
+                "tolerance_relative": tolerance_relative,
             },
             max_iter=max_iter,
             max_eval=max_eval,
@@ -128,6 +142,22 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
 
     # Libraries pass a closure if the signature requires one. The default is there for a clear error.
     step.__signature__ = inspect.signature(lambda self, closure: None)  # type: ignore[attr-defined]
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """torch's private helpers, which subclasses and scripts call, go through this list."""
+        groups = self.param_groups
+        return groups[0]["params"] if len(groups) == 1 else all_params(groups)
+
+    @_params.setter
+    def _params(self, params: list[Tensor]) -> None:
+        if len(self.param_groups) == 1:
+            self.param_groups[0]["params"] = params if isinstance(params, list) else list(params)
+        elif list(map(id, params)) != list(map(id, self._params)):
+            raise ValueError("With several groups, _params cannot be replaced. Edit param_groups instead.")
+
+    def _numel(self) -> int:
+        return sum(map(entry_count, self._params))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with their own `lr` and `bounds` if wanted. The history starts afresh."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_sso._vector.flat import Groups, all_params, signature, trainable
+from torch_sso._vector.flat import Groups, all_params, distinct, signature, trainable
 from torch_sso._warn import warn
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._jump import JumpSettings
@@ -42,7 +42,7 @@ class Histories:
 
     def for_step(self, groups: Groups) -> History | None:
         """None if there is no parameter that the wrapper can move."""
-        params = _with_shapes(all_params(groups))
+        params = _with_shapes(distinct(all_params(groups)))
         key = signature(params), [param.requires_grad for param in params]
         if key != self._last[0]:
             self._last = None, None  # it may hold a history whose memory the next needs

@@ -11,7 +11,7 @@ from torch_sso._vector.precision import UserPrecision
 from torch_sso._warn import warn
 from torch_sso.projective_gd._balance import Balancer, can_balance, is_matrix
 from torch_sso.projective_gd._gradient_jump import GradientJumper
-from torch_sso.projective_gd._inner import keep_feasible
+from torch_sso.projective_gd._inner import keep_to_limits
 from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings
 from torch_sso.projective_gd._loss_jump import LossJumper
 from torch_sso.projective_gd._space import Space
@@ -183,7 +183,7 @@ class History:
 
     def _accept(self, inner: Optimizer) -> None:
         """Finish a move of the wrapper's own."""
-        keep_feasible(inner)
+        keep_to_limits(inner)
         self.watch.accept()
 
     def _rates(self, inner: Optimizer) -> list[float]:

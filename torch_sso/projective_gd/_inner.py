@@ -93,9 +93,22 @@ def is_private(layer: Any) -> bool:
 
 
 def keep_feasible(optimizer: Optimizer) -> None:
-    for layer in layers(optimizer):
-        if isinstance(layer, DescentOptimizer) and "_descent" in vars(layer):  # a proxy may pass for one
-            layer._clamp()
+    for layer in _our_layers(optimizer):
+        layer._clamp()
+
+
+def keep_to_limits(optimizer: Optimizer) -> None:
+    """After a move that the run goes on from."""
+    for layer in _our_layers(optimizer):
+        layer._rein_in()
+        layer._clamp()
+
+
+def _our_layers(optimizer: Optimizer) -> list[DescentOptimizer]:
+    """A proxy may pass for one, and has no state of its own."""
+    return [
+        each for each in layers(optimizer) if isinstance(each, DescentOptimizer) and "_descent" in vars(each)
+    ]
 
 
 def will_step(optimizer: Optimizer) -> bool:

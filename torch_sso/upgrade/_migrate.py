@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 from typing import Any
 
 import torch
@@ -33,6 +34,9 @@ def migrated(checkpoint: StateDict) -> tuple[StateDict, list[str]]:
         version = body["version"]
         new, entries, advice = convert(layout, checkpoint, groups, body)
         checkpoint = layout.write(layout.strip(checkpoint), groups, new, entries, 0)
+        if key == DESCENT and new["method"] is not None:
+            first = checkpoint["state"][saved_ids(checkpoint, groups)[0]]
+            first["prev_loss"] = math.inf  # a template has it, and loading does not read it
         lines.append(f"Converted {header['optimizer']} from format {version}.{advice}")
     return checkpoint, lines
 

@@ -1,7 +1,7 @@
 """Makes the template of `dcp.load` follow the folder."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 import torch
@@ -33,7 +33,16 @@ class Planner(DefaultLoadPlanner):
             like = next(value for value in [holder.pop(key) for key in keys] if isinstance(value, Tensor))
             head, dot, _ = keys[0].rpartition(".")  # a flattened state has the parameter's name in each key
             holder.update({head + dot + name: _slot(each, like) for name, each in saved[stem].items()})
+        _drop_prev_loss(state_dict, metadata.state_dict_metadata.keys())
         super().set_up_planner(state_dict, metadata, is_coordinator)
+
+
+def _drop_prev_loss(template: Any, saved: Container[str]) -> None:
+    """Where an older folder has the counts without it."""
+    for path, holder, key in list(_items(template, "")):
+        stem, _, name = path.rpartition(".")
+        if name == "prev_loss" and path not in saved and f"{stem}.func_evals" in saved:
+            del holder[key]
 
 
 def _is_ours(name: str) -> bool:

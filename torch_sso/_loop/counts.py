@@ -1,0 +1,27 @@
+"""The first parameter's state, which scripts written for torch.optim.LBFGS read."""
+
+import math
+from typing import Any
+
+
+class Counts(dict[str, Any]):
+    """Its items are `n_iter` and `func_evals`. It also answers for `prev_loss`."""
+
+    loss = math.inf  # at the last step's end
+
+    def __missing__(self, key: str) -> float:
+        if key != "prev_loss":
+            raise KeyError(
+                f"{key} is not in the state: of torch's entries it has n_iter, func_evals and prev_loss. "
+                "See the optimizer's report for more."
+            )
+        return self.loss
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self.loss if key == "prev_loss" else super().get(key, default)
+
+    def __contains__(self, key: object) -> bool:
+        return key == "prev_loss" or super().__contains__(key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)

@@ -1,0 +1,109 @@
+"""Gives a step's calls the same random numbers, and yet new ones to code that draws only now and then."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_sso._warn import warn
+
+T = TypeVar("T")
+State = list[Tensor]  # of the host's generator and of the device's, both on the host
+
+
+class Randomness:
+    """Every call starts the generators at one `base`, so calls that draw alike end in the same state.
+
+    A call that ends elsewhere has drawn something more, such as new points, and the base moves past that.
+    But a rejection sampler's draws vary with the parameters, and it needs the base to stay. Repeating the
+    call tells the two apart, because only the sampler draws the same again.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._accelerator: Any = None if device.type == "cpu" else torch.get_device_module(device)
+        self.redraws = False  # whether the closure has been found to draw more in some calls
+        self._has_warned = False
+        self._base: State = []
+        self._calls = 0  # from the base
+
+    def begin_step(self) -> None:
+        self._start, self._varies = self._read(), False
+        self._move_base(self._start)
+
+    def end_step(self) -> None:
+        if self._front is not self._start:
+            self._write(self._front)
+
+    def call(self, closure: Callable[[], T], may_repeat: bool, has_peers: bool) -> T:
+        """With `has_peers`, other ranks call the closure too, and would not join in a repetition."""
+        result, end = self._from_base(closure)
+        self._calls += 1
+        if self._calls == 1:
+            self._usual = self._front = end
+        if _same(end, self._usual):
+            return result
+        if _same(self._usual, self._base):
+            self._move_base(end)
+        elif _same(end, self._base):
+            self._move_base(self._front)
+        elif self.redraws:
+            self._move_base(self._unrelated())
+        elif has_peers:
+            self._warn_once()
+        elif self._calls > 2 and may_repeat and not self._varies:  # a minibatch's two calls are spared that
+            result, again = self._from_base(closure)
+            self._varies = _same(again, end)
+            if not self._varies:
+                self.redraws = True
+                self._move_base(self._unrelated())
+        return result
+
+    def aside(self, callback: Callable[[], T]) -> T:
+        """Run it on numbers that nothing has used, and leave the closure's as they are."""
+        self._write(self._front)
+        try:
+            return callback()
+        finally:
+            if not _same(end := self._read(), self._front):
+                self._front = end
+                if _same(self._usual, self._base):
+                    self._move_base(end)
+
+    def _from_base(self, closure: Callable[[], T]) -> tuple[T, State]:
+        self._write(self._base)
+        return closure(), self._read()
+
+    def _move_base(self, state: State) -> None:
+        """The first call from it will set the `usual` end, and the `front`, past which nothing is used."""
+        self._base = self._front = self._usual = state
+        self._calls = 0
+
+    def _unrelated(self) -> State:
+        """Two states do not show which is further on, so neither is safe to go on from."""
+        self._write(self._front)
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        devices = [torch.device("cpu"), *[self._device] * bool(self._accelerator)]
+        return [torch.Generator(device).manual_seed(seed).get_state() for device in devices]
+
+    def _warn_once(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                "The closure draws more random numbers in some calls than in others, and on several ranks "
+                "all calls of a step get the same ones. If it resamples, give that its own torch.Generator."
+            )
+
+    def _read(self) -> State:
+        on_device = [self._accelerator.get_rng_state(self._device)] if self._accelerator else []
+        return [torch.get_rng_state(), *on_device]
+
+    def _write(self, state: State) -> None:
+        torch.set_rng_state(state[0])
+        if self._accelerator:
+            self._accelerator.set_rng_state(state[1], self._device)
+
+
+def _same(first: State, second: State) -> bool:
+    return first is second or all(a.numpy().tobytes() == b.numpy().tobytes() for a, b in zip(first, second))
