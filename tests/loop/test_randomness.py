@@ -76,3 +76,20 @@ def test_a_checkpoint_knows_that_the_closure_resamples_and_a_failed_step_uses_up
         with pytest.raises(ZeroDivisionError):
             resumed.step(lambda: calls.append(torch.rand(1)) or 1 / 0)
     assert calls[-1] != calls[-2]
+
+
+def test_on_minibatches_a_draw_in_the_second_call_is_not_used_again():
+    x, drawn, calls = torch.ones(3, requires_grad=True), [], []
+
+    def loss():
+        calls.append(torch.rand(1))
+        if len(calls) == 2:
+            drawn.extend(torch.rand(50, dtype=torch.float64).tolist())
+        return (x - 0.1 * calls[-1]).square().sum()
+
+    optimizer = LQNSSO([x], minibatch=True, max_eval=2)
+    for _ in range(6):
+        calls.clear()
+        run(optimizer, loss)
+        torch.rand(1)
+    assert len(set(drawn)) == len(drawn) == 300

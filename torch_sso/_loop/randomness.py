@@ -27,13 +27,16 @@ class Randomness:
         self._has_warned = False
         self._base: State = []
         self._calls = 0  # from the base
+        self._is_in_doubt = False
 
     def begin_step(self) -> None:
         self._start, self._varies = self._read(), False
         self._move_base(self._start)
 
     def end_step(self) -> None:
-        if self._front is not self._start:
+        if self._is_in_doubt:
+            self._write(self._unrelated())
+        elif self._front is not self._start:
             self._write(self._front)
 
     def call(self, closure: Callable[[], T], may_repeat: bool, has_peers: bool) -> T:
@@ -44,6 +47,7 @@ class Randomness:
             self._usual = self._front = end
         if _same(end, self._usual):
             return result
+        self._is_in_doubt = True  # about which call drew the most, until the base moves
         if _same(self._usual, self._base):
             self._move_base(end)
         elif _same(end, self._base):
@@ -78,7 +82,7 @@ class Randomness:
     def _move_base(self, state: State) -> None:
         """The first call from it will set the `usual` end, and the `front`, past which nothing is used."""
         self._base = self._front = self._usual = state
-        self._calls = 0
+        self._calls, self._is_in_doubt = 0, False
 
     def _unrelated(self) -> State:
         """Two states do not show which is further on, so neither is safe to go on from."""
