@@ -365,3 +365,10 @@ def test_the_relative_tolerance_stops_at_the_first_iteration_that_meets_scipys_t
     run(optimizer, lambda: 1e-2 * problem() + offset)
     is_met = [a - b <= 1e-6 * max(abs(a), abs(b), 1) for a, b in zip(losses, losses[1:])]
     assert optimizer.report.reason == "tolerance_change" and is_met.index(True) == len(is_met) - 1
+
+
+@pytest.mark.parametrize("lr, is_whole", [(0.5, True), (50.0, False)])
+def test_without_a_search_the_step_is_lr_unless_that_goes_uphill(lr, is_whole):
+    x, trials = torch.ones(1, dtype=torch.float64, requires_grad=True), []
+    run(LQNSSO([x], lr, max_iter=1, line_search_fn=None), lambda: trials.append(x.item()) or x @ x)
+    assert (x.item() == trials[1]) == is_whole and abs(x.item()) < 1

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same_vector
+from helpers import Bumpy, assert_same_vector, run
 
+from torch_sso import LQNSSO
 from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso.lqnsso._subspace.curvature import InverseHessian
 from torch_sso.lqnsso._subspace.rows import Rows
@@ -127,3 +128,13 @@ def test_eigenvalues_that_rounding_has_lost_are_raised_to_a_floor():
 @np.errstate(over="ignore")
 def test_a_model_that_overflows_beside_its_scale_is_not_finite():
     assert not InverseHessian(1e-200, np.full((2, 1, 1), 1e200)).is_finite()
+
+
+@pytest.mark.parametrize(
+    "options, rows", [({"variant": "published"}, (17, 17)), ({}, (13, 12)), ({"bounds": (-9, 9)}, (17, 13))]
+)
+def test_a_checkpoints_stack_has_room_for_the_history_and_six_more_vectors(options, rows):
+    for problem, expected in zip((Bumpy(30), Bumpy(5)), rows):
+        optimizer = LQNSSO([problem.x], max_iter=9, history_size=6, **options)
+        run(optimizer, problem)
+        assert len(optimizer.state_dict()["state"][0]["sso_rows"]) == expected
