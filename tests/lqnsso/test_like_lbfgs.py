@@ -329,16 +329,22 @@ def test_torchs_private_helpers_work_on_all_groups():
         assert (x.tolist(), z.item()) == ([2, 2], 1 + 0.5j)
         optimizer._set_param(before)
     assert x.tolist() == [1, 1]
-    with pytest.raises(ValueError, match="several groups"):
-        optimizer._params = [x]
 
 
-def test_assigning_params_changes_what_is_fitted():
+def test_params_may_be_assigned_and_says_so_if_that_was_meant_to_change_the_fit(recwarn):
+    class Own(LQNSSO):
+        def __init__(self, params):
+            self._params = params
+            super().__init__(params)
+
     x, y = (torch.ones(2, requires_grad=True) for _ in range(2))
-    optimizer = LQNSSO([x])
-    optimizer._params, optimizer._numel_cache = [y], None
+    optimizer = Own([x])
+    optimizer._params, optimizer._numel_cache = [x], None
+    assert not recwarn
+    with pytest.warns(UserWarning, match="Edit param_groups"):
+        optimizer._params = [y]
     run(optimizer, lambda: x @ x + y @ y)
-    assert x.tolist() == [1, 1] and y.abs().max() < 1e-3
+    assert optimizer._params[0] is y and y.tolist() == [1, 1] and x.abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -144,17 +144,19 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     step.__signature__ = inspect.signature(lambda self, closure: None)  # type: ignore[attr-defined]
 
     @property
-    def _params(self) -> list[Tensor]:
+    def _params(self) -> Any:
         """torch's private helpers, which subclasses and scripts call, go through this list."""
+        if "_params" in vars(self):
+            return vars(self)["_params"]
         groups = self.param_groups
         return groups[0]["params"] if len(groups) == 1 else all_params(groups)
 
     @_params.setter
-    def _params(self, params: list[Tensor]) -> None:
-        if len(self.param_groups) == 1:
-            self.param_groups[0]["params"] = params if isinstance(params, list) else list(params)
-        elif list(map(id, params)) != list(map(id, self._params)):
-            raise ValueError("With several groups, _params cannot be replaced. Edit param_groups instead.")
+    def _params(self, value: Any) -> None:
+        """A subclass may have its own use for the name."""
+        vars(self)["_params"], ours = value, all_params(getattr(self, "param_groups", []))
+        if ours and isinstance(value, list) and set(map(id, value)) != set(map(id, ours)):
+            warn("Setting _params does not change what LQNSSO fits. Edit param_groups for that.")
 
     def _numel(self) -> int:
         return sum(map(entry_count, self._params))
