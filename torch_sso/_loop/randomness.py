@@ -110,4 +110,5 @@ class Randomness:
 
 
 def _same(first: State, second: State) -> bool:
-    return first is second or all(a.numpy().tobytes() == b.numpy().tobytes() for a, b in zip(first, second))
+    """A backend without a generator gives None."""
+    return all(a is b or a.numpy().tobytes() == b.numpy().tobytes() for a, b in zip(first, second))
