@@ -92,7 +92,7 @@ class DenseMinibatch:
 
 
 def box_minimum(space, gradient, free, low, high):
-    """The best move of the rounds, the share of it to try, and the entries that are still free after them."""
+    """The best move of the rounds, the share of it to try, the entries left free, and the rounds made."""
     basis = torch.from_numpy(space.basis.factor) @ torch.stack(space.basis.state()["rows"])
     outside = space.model.unexplored_scale * (torch.eye(len(gradient)) - basis.T @ basis)
     hessian = (basis.T @ torch.from_numpy(space.model.matrix()) @ basis + outside).inverse()
@@ -113,5 +113,5 @@ def box_minimum(space, gradient, free, low, high):
             break
     best = min(moves, key=lambda move: value(share(move) * move))
     if not share(best):
-        return (-space.model.unexplored_scale * gradient).clamp(low, high), 1, free
-    return best, share(best) if share(best) < 0.5 else 1, free
+        return (-space.model.unexplored_scale * gradient).clamp(low, high), 1, free, len(moves)
+    return best, share(best) if share(best) < 0.5 else 1, free, len(moves)

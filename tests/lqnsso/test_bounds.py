@@ -74,20 +74,20 @@ def test_quadratics_end_at_the_kkt_point_that_scipy_finds(seed, size, kind, hist
 @pytest.mark.parametrize("history", [12, 100])
 def test_each_direction_is_the_best_of_a_dense_models_rounds(history, monkeypatch):
     """It covers the face's products too, as entries come and go and the basis grows and is compressed."""
-    problem, fast, growths = Bumpy(30), BoxModel.minimum, []
+    problem, fast, rounds_made = Bumpy(30), BoxModel.minimum, []
     optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), history_size=history, max_iter=25)
 
     def checked(self, gradient, coordinates, low, high):
         rule = optimizer._descent.rule
-        expected, share, _ = box_minimum(rule.space, gradient, ~rule.region.face.held, low, high)
+        expected, share, _, rounds = box_minimum(rule.space, gradient, ~rule.region.face.held, low, high)
         best, has_grown = fast(self, gradient, coordinates, low, high)
         assert (best.move - expected).norm() < 1e-6 * expected.norm() and best.share == pytest.approx(share)
-        growths.append(has_grown)
+        rounds_made.append(rounds)
         return best, has_grown
 
     monkeypatch.setattr(BoxModel, "minimum", checked)
     run(optimizer, problem)
-    assert len(growths) > 15 and any(growths)
+    assert len(rounds_made) > 15 and max(rounds_made) > 1
 
 
 @given(

@@ -449,7 +449,7 @@ def test_the_rounds_of_a_hard_model_end_and_are_judged_as_a_dense_ones():
         space.model.parts[0], space.model.parts[1] = (axes * torch.randn(12).mul(2).exp() @ axes.T).numpy(), 0
         gradient = torch.from_numpy(space.gradient @ rows_of(space))
         (model, face), free = boxed_model(space), torch.ones(SIZE, dtype=torch.bool)
-        move, share, free = box_minimum(space, gradient, free, -low, high)
+        move, share, free, _ = box_minimum(space, gradient, free, -low, high)
         best, has_grown = model.minimum(gradient, space.gradient, -low, high)
         assert_same_vector(best.move, move)
         assert torch.equal(face.held, ~free) and (best.share, has_grown) == (
