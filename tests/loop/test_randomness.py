@@ -93,3 +93,15 @@ def test_on_minibatches_a_draw_in_the_second_call_is_not_used_again():
         run(optimizer, loss)
         torch.rand(1)
     assert len(set(drawn)) == len(drawn) == 300
+
+
+@pytest.mark.parametrize("first", [1, 5, 11, 12])
+def test_dropout_that_starts_in_the_middle_of_a_step_soon_keeps_its_mask(first):
+    problem, masks = Bumpy(30), []
+
+    def loss():
+        masks.append(torch.rand(1).item() if len(masks) >= first else None)
+        return problem()
+
+    run(LQNSSO([problem.x], max_iter=40), loss)
+    assert len(masks) > first + 14 and len(set(masks[first + 11 :])) == 1

@@ -9,7 +9,7 @@ from torch_sso import LQNSSO
 from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso.lqnsso._subspace.curvature import InverseHessian
 from torch_sso.lqnsso._subspace.rows import Rows
-from torch_sso.lqnsso._subspace.square import Square, add_crossed, multiply, times
+from torch_sso.lqnsso._subspace.square import Square, times
 
 
 def holding(rows, matrix):
@@ -114,10 +114,12 @@ def test_square_matrices_keep_their_values_and_their_layout_as_they_grow():
 @pytest.mark.parametrize("side", [5, 129])
 def test_small_and_large_matrices_are_updated_alike(side):
     values, pairs = np.split(np.random.default_rng(0).normal(size=(2, side + 2, side)), [side], 1)
-    stack, outer = Square(values).values, pairs[:, 0, :, None] * pairs[:, 1, None]
-    multiply(stack[0], 3)
-    add_crossed(stack, pairs)
-    np.testing.assert_allclose(stack, values * [[[3]], [[1]]] + outer + outer.transpose(0, 2, 1), atol=1e-12)
+    square, outer = Square(values), pairs[0, 0, :, None] * pairs[:, 1, None]
+    square.multiply(0, 3)
+    square.add_crossed(pairs[0, 0], pairs[:, 1])
+    square.grow(side + 1)
+    expected = values * [[[3]], [[1]]] + outer + outer.transpose(0, 2, 1)
+    np.testing.assert_allclose(square.values, np.pad(expected, [(0, 0), (0, 1), (0, 1)]), atol=1e-12)
 
 
 def test_eigenvalues_that_rounding_has_lost_are_raised_to_a_floor():

@@ -161,7 +161,7 @@ class Objective:
             projected, extras = torch.where(held, 0, gradient), (*extras, view.has_any(held))
         if along is not None:
             extras = (torch.dot(projected, along), *extras)
-        if value.is_floating_point():
+        if value.dtype is not view.dtype and value.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(value.dtype).eps)
         values = torch.stack([value, torch.dot(projected, projected), *extras])
         mean, square, *totals = view.ranks.agree(values).tolist()

@@ -10,6 +10,7 @@ from torch_sso._warn import warn
 
 T = TypeVar("T")
 State = list[Tensor]  # of the host's generator and of the device's, both on the host
+_UNWATCHED = 10  # calls after one that drew nothing
 
 
 class Randomness:
@@ -18,6 +19,8 @@ class Randomness:
     A call that ends elsewhere has drawn something more, such as new points, and the base moves past that.
     But a rejection sampler's draws vary with the parameters, and it needs the base to stay. Repeating the
     call tells the two apart, because only the sampler draws the same again.
+
+    Most closures draw nothing. Their generators are left alone between spot checks, which saves time.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -27,6 +30,7 @@ class Randomness:
         self._has_warned = False
         self._base: State = []
         self._calls = 0  # from the base
+        self._is_watching = True
         self._is_in_doubt = False
 
     def begin_step(self) -> None:
@@ -36,21 +40,26 @@ class Randomness:
     def end_step(self) -> None:
         if self._is_in_doubt:
             self._write(self._unrelated())
-        elif self._front is not self._start:
+        elif self._is_watching and self._front is not self._start:
             self._write(self._front)
 
     def call(self, closure: Callable[[], T], may_repeat: bool, has_peers: bool) -> T:
         """With `has_peers`, other ranks call the closure too, and would not join in a repetition."""
+        if not self._is_watching:
+            if self._calls <= _UNWATCHED:
+                self._calls += 1
+                return closure()
+            self._move_base(self._read())
         result, end = self._from_base(closure)
         self._calls += 1
         if self._calls == 1:
             self._usual = self._front = end
+            self._is_watching = not _same(end, self._base)
+            return result
         if _same(end, self._usual):
             return result
         self._is_in_doubt = True  # about which call drew the most, until the base moves
-        if _same(self._usual, self._base):
-            self._move_base(end)
-        elif _same(end, self._base):
+        if _same(end, self._base):
             self._move_base(self._front)
         elif self.redraws:
             self._move_base(self._unrelated())
@@ -66,6 +75,8 @@ class Randomness:
 
     def aside(self, callback: Callable[[], T]) -> T:
         """Run it on numbers that nothing has used, and leave the closure's as they are."""
+        if not self._is_watching:
+            return callback()
         self._write(self._front)
         try:
             return callback()
@@ -82,7 +93,7 @@ class Randomness:
     def _move_base(self, state: State) -> None:
         """The first call from it will set the `usual` end, and the `front`, past which nothing is used."""
         self._base = self._front = self._usual = state
-        self._calls, self._is_in_doubt = 0, False
+        self._calls, self._is_in_doubt, self._is_watching = 0, False, True
 
     def _unrelated(self) -> State:
         """Two states do not show which is further on, so neither is safe to go on from."""

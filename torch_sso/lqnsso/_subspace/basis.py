@@ -156,8 +156,9 @@ class Basis:
             return 0.0
         residual = math.sqrt(remainder)
         self._factor.grow(size + 1)
-        self.factor[size, :size] = weights / -residual
-        self.factor[size, size] = 1 / residual
+        row = self.factor[size]
+        np.divide(weights, -residual, out=row[:size])
+        row[size] = 1 / residual
         return residual
 
     def _measure(self, row: Row) -> tuple[Array, float]:

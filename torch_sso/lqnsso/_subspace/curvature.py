@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._subspace.square import Square, add_crossed, multiply, times
+from torch_sso.lqnsso._subspace.square import Square, times
 
 # The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
 # short ones.
@@ -61,7 +61,7 @@ class InverseHessian:
         return bool(np.isfinite(self.matrix() / self.unexplored_scale).all())
 
     def scale_learned(self, factor: float) -> None:
-        multiply(self.parts[0], factor)
+        self._parts.multiply(0, factor)
 
     def update(self, step: Array, change: Array) -> None:
         """Make `H @ change == step` for every γ. `step @ change` must be positive."""
@@ -70,11 +70,7 @@ class InverseHessian:
         images = times(self.parts, dual)
         weights = images @ dual
         weights[0] += 1 / curvature
-        # VᵀMV = M + s wᵀ + w sᵀ, for both matrices in one product.
-        factors = np.empty((2, 2, len(step)))
-        factors[:, 0] = step
-        factors[:, 1] = 0.5 * weights[:, None] * step - images
-        add_crossed(self.parts, factors)
+        self._parts.add_crossed(step, 0.5 * weights[:, None] * step - images)  # VᵀMV = M + s wᵀ + w sᵀ
 
     def limit_to_scale(self) -> None:
         """Lower every eigenvalue to γ at most, and let all of H follow γ from here on."""
