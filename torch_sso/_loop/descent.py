@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from torch_sso._loop.edits import Blocked
 from torch_sso._loop.entry import Entry
 from torch_sso._loop.gradient_slots import GradientSlots
 from torch_sso._loop.line import ClosureLine
-from torch_sso._loop.objective import BudgetSpent, Closure, Objective, Point
+from torch_sso._loop.objective import BudgetSpent, Closure, Objective, Outdated, Point
 from torch_sso._loop.randomness import Randomness
+from torch_sso._loop.roughness import Drowned
 from torch_sso._loop.rule import Arrival, Move, Rule, Setting
 from torch_sso._loop.stopping import Progress, Stopping
 from torch_sso._loop.unseen import Unseen
@@ -124,7 +124,7 @@ class Descent:
                 self.reason = self._iterate(point, setting, search, observer, counted)
             except BudgetSpent:
                 self.reason = StopReason.MAX_EVAL
-            except Blocked:
+            except Outdated:
                 point = self._measure_again(setting, groups) or point
         if self._error is not None and self.reason in _STUCK:
             raise self._error  # no shorter step helped
@@ -139,13 +139,16 @@ class Descent:
             return StopReason.GATHERING
         while reason is None and self.iterations < setting.max_iter:
             objective.check_budget()
+            if reason := stopping.before_iteration(point):
+                break
             observer.counts["n_iter"] = counted + self.iterations + 1
-            direction = self._guarded(self.rule.propose, point, setting)
+            direction = stopping.way_on or self._guarded(self.rule.propose, point, setting)
             if reason := stopping.before_search(direction):
                 break
             line, before = ClosureLine(self.walker, self.rule, setting, point, direction), self.iterations
             trial = self._search(line, direction.search or search, setting)
             point = self._guarded(self._move, line, trial or line.best, setting)
+            self.progress.noise = max(self.progress.noise, line.roughness.noise)
             self._error = None if line.met_finite else line.error or self._error
             failures = 0 if trial else failures + 1
             self.walker.caution = (
@@ -153,6 +156,8 @@ class Descent:
             )
             if self.iterations > before and self._is_told_to_stop(objective, observer):
                 reason = StopReason.CALLBACK
+            elif stopping.way_on:
+                reason, failures = stopping.after_way_on(Move(line.origin, point, direction, 1.0)), 0
             elif trial:
                 reason = stopping.after_move(Move(line.origin, point, direction, trial.step))
             elif failures == 1:
@@ -196,6 +201,7 @@ class Descent:
             self.reason = StopReason.NON_FINITE
             return None
         self.entry.remember(point)
+        self.progress.restart(point)
         if setting.arrival is not Arrival.NEW_BATCH:
             setting = setting._replace(arrival=Arrival.SHIFTED)
         self._guarded(self.rule.begin, point, setting)
@@ -215,6 +221,8 @@ class Descent:
         try:
             trial = search(line) if self._is_usable(line) else None
             return trial if trial and trial.step and line.point_at(trial) else None
+        except Drowned:
+            return None
         except BudgetSpent:
             if not line.best.step:
                 self.walker.tread_carefully()
@@ -233,14 +241,18 @@ class Descent:
             self.entry.remember(new)
         self.walker.caution = 1.0
         self.iterations += 1
-        self.rule.observe(Move(old, new, line.direction, trial.step), setting)
+        setting.objective.fresh_starts = 0
+        if line.direction.is_the_rules:
+            self.rule.observe(Move(old, new, line.direction, trial.step), setting)
+        else:
+            self.rule.reset()
         return old if stays else new
 
     def _guarded(self, action: Callable[..., T], *arguments: Any) -> T:
         """Run something that changes the rule. An exception may leave it half changed, so that resets it."""
         try:
             return action(*arguments)
-        except (BudgetSpent, Blocked):
+        except (BudgetSpent, Outdated):
             raise
         except BaseException:
             self.rule.reset()

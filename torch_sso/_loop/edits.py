@@ -6,10 +6,6 @@ from torch import Tensor
 from torch_sso._vector.flat import FlatView
 
 
-class Blocked(Exception):
-    """What is known about the closure's edits has changed, so the iteration has to start again."""
-
-
 class Edits:
     """One step's knowledge of a closure's edits.
 
@@ -22,16 +18,12 @@ class Edits:
         self.seen = False
         self._outwards: Tensor | None = None  # 1 at an upper bound, -1 at a lower one, and 0 if free
 
-    def hold(self, origin: Tensor, gradient: Tensor, placed: Tensor, actual: Tensor) -> bool:
-        """Take in a trial that the closure moved from `placed` to `actual`. Return whether more is held."""
+    def hold(self, origin: Tensor, gradient: Tensor, placed: Tensor, actual: Tensor) -> Tensor:
+        """Take in a trial that the closure moved from `placed` to `actual`. Return which entries it holds."""
         outwards = (placed - actual).sign_().mul_(actual == origin)
-        outwards.mul_(outwards * gradient < 0)
-        if not self._view.anywhere(outwards != 0):
-            return False
-        self._outwards = (
-            outwards if self._outwards is None else torch.where(outwards != 0, outwards, self._outwards)
-        )
-        return True
+        held = outwards * gradient < 0
+        self._outwards = torch.where(held, outwards, 0 if self._outwards is None else self._outwards)
+        return held
 
     def mask_gradient(self, gradient: Tensor) -> None:
         if self._outwards is not None:

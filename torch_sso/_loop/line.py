@@ -4,12 +4,14 @@ import math
 
 import torch
 
-from torch_sso._loop.edits import Blocked
 from torch_sso._loop.errors import is_numerical
-from torch_sso._loop.objective import Objective, Point, scalar_loss
+from torch_sso._loop.objective import Objective, Outdated, Point, scalar_loss
+from torch_sso._loop.roughness import Roughness, slight
 from torch_sso._loop.rule import Direction, Rule, Setting
 from torch_sso._loop.walker import Walker
 from torch_sso.line_search import Trial
+
+_BLOCKED = 0.5  # of the slope; if held entries take more than this, the iteration starts again
 
 
 class ClosureLine:
@@ -34,6 +36,7 @@ class ClosureLine:
             self._shift = walker.view.scale(direction.vector.clone(), self._objective.scales)
         self._reach = self._longest_step(setting.options.get("max_step"))
         self.max_step = min(direction.max_step, self._reach)
+        self.roughness = Roughness()
         full_step = setting.lr * direction.step
         self.first_step = min(full_step * walker.caution_for(full_step * direction.length), self.max_step)
 
@@ -55,7 +58,29 @@ class ClosureLine:
         self.met_finite |= step * self.direction.length > walker.resolution
         if trial.loss < self.best.loss:
             self.best = trial
+        elif self._rule.descends and not self.best.step:
+            self.roughness.check(self, trial)
         return trial
+
+    def probe(self, step: float) -> Point | None:
+        """The point at `step`, outside any search, or None if it is not finite."""
+        self._objective.check_budget()
+        return self._kept[step] if self._place(step) and self._evaluate(step) else None
+
+    def is_slight(self, step: float, in_each_entry: bool) -> bool:
+        """Whether it changes the parameters only slightly: as a whole, or also `in_each_entry`."""
+        walker, share = self._walker, slight(self.epsilon)
+        if step * self.direction.length > share * walker.reach:
+            return False
+        return not (in_each_entry and walker.view.anywhere(step * self._shift.abs() > share * walker.x.vector.abs()))
+
+    def repeat_start(self) -> float | None:
+        """The start's loss by another call, or None if that is not allowed."""
+        if self._objective.calls_left < 2 or not self._objective.may_start_again():
+            return None
+        self._walker.come_back()
+        self._placed = math.nan
+        return self._objective.loss_here()
 
     def point_at(self, trial: Trial) -> Point | None:
         """The point of a trial, or None if it is not finite. One that was not kept costs another call."""
@@ -119,10 +144,18 @@ class ClosureLine:
         walker.read_parameters(walker.trial, actual)
         unnoticed = not edits.seen and self._objective.calls > 2  # the origin may have been edited too
         edits.seen = True
-        if unnoticed or edits.hold(walker.x.vector, self.origin.gradient, point.x, actual.vector):
-            raise Blocked
-        (slope,) = walker.view.dots((point.gradient, self.direction.vector * (point.x == actual.vector)))
+        held = edits.hold(walker.x.vector, self.origin.gradient, point.x, actual.vector)
+        edits.mask_gradient(point.gradient)
+        vector = self.direction.vector
+        slope, lost = walker.view.dots(
+            (point.gradient, vector * (point.x == actual.vector)), (self.origin.gradient, vector * held)
+        )
+        if unnoticed or lost < _BLOCKED * self.direction.slope:
+            raise Outdated
         point.x.copy_(actual.vector)
+        if point.free_gradient is not None:
+            edits.mask_gradient(point.free_gradient)
+        self._kept[step] = point._replace(gradient_norm=walker.view.norm(point.projected))
         return slope
 
     def _place(self, step: float) -> bool:

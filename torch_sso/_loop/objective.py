@@ -17,10 +17,15 @@ from torch_sso._vector.precision import UserPrecision
 from torch_sso._vector.ranks import is_sharded
 
 Closure = Callable[[], Any]
+_FRESH_STARTS = 2  # between two moves
 
 
 class BudgetSpent(Exception):
     """The step has used `max_eval` closure calls."""
+
+
+class Outdated(Exception):
+    """The accepted point's loss or gradient no longer holds, so the iteration has to start again."""
 
 
 class Point(NamedTuple):
@@ -101,7 +106,7 @@ class Objective:
         self._closure, self._budget = closure, options["max_eval"] or math.inf
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.edits = Edits(view)
-        self.calls = 0
+        self.calls, self.fresh_starts, self.last_loss = 0, 0, math.nan
         self.precision = UserPrecision(view.device)
         self.scales: list[float] = []
         self.epsilon = view.limits.eps
@@ -127,6 +132,17 @@ class Objective:
         """Run the closure at the parameters as they stand."""
         self.check_budget()
         return self._randomness.call(self._counted_call, self.calls_left > 1, self.view.ranks.size > 1)
+
+    def loss_here(self) -> float:
+        """Call the closure for its loss alone."""
+        value = scalar_loss(self.call(), self.view).to(_widest(self.view), copy=True)
+        self.last_loss = self.view.ranks.agree(value).item() * self.sign / self.view.ranks.shards
+        return self.last_loss
+
+    def may_start_again(self) -> bool:
+        """Whether `Outdated` may be raised for a loss that does not repeat. A noisy one never would."""
+        self.fresh_starts += 1
+        return self.fresh_starts <= _FRESH_STARTS
 
     def _counted_call(self) -> Any:
         self.calls += 1
@@ -165,7 +181,7 @@ class Objective:
             self.epsilon = max(self.epsilon, torch.finfo(value.dtype).eps)
         values = torch.stack([value, torch.dot(projected, projected), *extras])
         mean, square, *totals = view.ranks.agree(values).tolist()
-        mean *= self.sign / view.ranks.shards
+        mean = self.last_loss = mean * self.sign / view.ranks.shards
         norm = view.norm(projected, square) if math.isfinite(mean) else math.nan
         if self._box and totals.pop():
             return Point(x, gradient, mean, norm, held, projected), totals

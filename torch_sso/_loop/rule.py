@@ -23,6 +23,7 @@ class Direction:
     max_step: float = float("inf")
     search: LineSearch | None = None  # replaces the optimizer's own
     straight: float = 0.0  # under bounds, a step up to which the path is known not to bend
+    is_the_rules: bool = True  # False for that of a survey, from which the rule cannot learn
 
 
 class Arrival(Enum):
@@ -83,6 +84,7 @@ class Rule(Memory):
     capacity = 0  # how many vectors its state may hold
     descends = True  # False if the loss may rise
     keeps_best = False  # True if the parameters move only to a lower loss, while the rule wanders on
+    takes_help = False  # True if a survey may move the parameters when the rule is stuck
     constrained = False  # True if `project` restricts the parameters
     box: Box | None = None  # the groups' bounds, which the loop then keeps to
 
@@ -123,24 +125,21 @@ class Rule(Memory):
         return Direction(-point.projected, -norm * norm, norm)
 
     def steepest(self, point: Point, setting: Setting) -> Direction:
-        """The steepest feasible descent, with a step that owes nothing to what the rule has learned."""
-        direction = self.downhill(point)
-        direction.step = self.first_length(point, setting) / direction.length
-        if self.box:  # a probe that ran through a narrow box would see none of the curvature in it
-            room = self.box.downhill_side(point.gradient) - point.x
-            reach = self.view.norm(room.masked_fill_(direction.vector == 0, 0))
-            direction.step = min(direction.step, 0.1 * reach / direction.length)
-        return direction
+        """The steepest feasible descent, which owes nothing to what the rule has learned."""
+        return self.downhill(point)
 
     def is_downhill(self, direction: Direction, point: Point) -> bool:
         """Whether the slope is negative beyond rounding. Ill-conditioning makes good cosines tiny."""
         return direction.slope < -self.view.limits.eps * direction.length * point.gradient_norm
 
     def first_length(self, point: Point, setting: Setting) -> float:
-        """How far to try when no curvature is known. It does not depend on the scale of the loss."""
-        reach = max(1.0, 0.1 * setting.x_norm) if setting.x_norm < float("inf") else 1.0
+        """How far to try when no curvature is known.
+
+        It depends neither on the scale of the loss nor, beyond standing out from rounding, on the origin.
+        """
         to_zero_loss = 2 * abs(point.loss) / point.gradient_norm
-        return min(max(to_zero_loss, 1e-3 * reach), reach)
+        visible = 16 * self.view.limits.eps * setting.x_norm if setting.x_norm < float("inf") else 0.0
+        return max(min(max(to_zero_loss, 1e-3), 1.0), visible)
 
 
 class SearchingRule(Rule):

@@ -7,14 +7,15 @@ import torch
 
 from torch_sso._loop.line import ClosureLine
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, Move, Rule, Setting
+from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
+from torch_sso._loop.survey import FEW_ENTRIES, Finding, Survey
 from torch_sso._loop.walker import Walker
 from torch_sso.report import StopReason
 
 _PATIENCE = 10  # iterations with neither a lower loss nor a smaller gradient
-_FUTILE_MOVES = 2
-_RETREATS = 6
-_COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
+_SHORT_PATIENCE = 3  # where a survey is complete
+_FUTILE_MOVES, _MOST_SURVEYS = 2, 16
+_WELL_HIDDEN = 0.1  # the gain that a direction promises, over the noise
 _FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
@@ -27,15 +28,20 @@ class Progress:
     lowest_gradient_norm: float = math.inf
     idle_iterations: int = 0
     futile_moves: int = 0  # in a row, that changed neither the point nor the loss by more than rounding
+    noise: float = 0.0  # the most that searches have met since the last gain that stood out from it
+    surveys: int = 0  # how many of the next iterations are to come from surveys
+    rescues: int = 0  # how often a survey has led out of a dead end
 
     def restart(self, point: Point) -> None:
         self.lowest_loss, self.lowest_gradient_norm = point.loss, point.gradient_norm
-        self.idle_iterations, self.dead_end = 0, None
+        self.idle_iterations, self.dead_end, self.noise, self.surveys = 0, None, 0.0, 0
 
     def count_idle(self, point: Point) -> int:
         self.idle_iterations += 1
-        if point.loss < self.lowest_loss:
+        if point.loss < self.lowest_loss - self.noise:
+            noise = self.noise / 2
             self.restart(point)
+            self.noise = noise
         elif point.gradient_norm < self.lowest_gradient_norm:
             self.lowest_gradient_norm, self.idle_iterations = point.gradient_norm, 0
         return self.idle_iterations
@@ -54,6 +60,7 @@ class Stopping:
         self._tolerance_grad = None if tolerance is None else max(tolerance, 0.0)
         self._tolerance_change = max(setting.options["tolerance_change"] or 0.0, 0.0)
         self._tolerance_relative = setting.options.get("tolerance_relative") or 0.0
+        self._finding, self._otherwise = Finding(False), StopReason.STALLED
 
     def on_entry(self) -> StopReason | None:
         if not self._setting.lr:
@@ -70,61 +77,106 @@ class Stopping:
         )
         return StopReason.TOLERANCE_GRAD if settled else None
 
+    def before_iteration(self, point: Point) -> StopReason | None:
+        if self._progress.surveys and not self.way_on:
+            return self._at_dead_end(point, StopReason.STALLED)
+        return None
+
     def after_move(self, move: Move) -> StopReason | None:
-        if self._is_stationary(move.new) or self._has_vanished(move):
+        if reason := self._within_tolerance(move):
+            return reason
+        if self._has_vanished(move) and self._is_minimum(move.new):
             return StopReason.TOLERANCE_GRAD
-        if self._is_small(move) or self._is_relatively_small(move):
-            return StopReason.TOLERANCE_CHANGE
-        progress = self._progress
-        progress.futile_moves = progress.futile_moves + 1 if self._is_futile(move) else 0
-        if progress.futile_moves == _FUTILE_MOVES and self._has_ended(move.new):
-            return StopReason.PRECISION
-        idle = self._progress.count_idle(move.new) if self._rule.descends else 0
+        progress, is_futile = self._progress, self._is_futile(move)
+        progress.futile_moves = progress.futile_moves + 1 if is_futile else 0
+        if progress.futile_moves == _FUTILE_MOVES and not self.way_on and self._is_minimum(move.new):
+            return self._end(StopReason.PRECISION)
+        idle = progress.count_idle(move.new) if self._rule.descends and not self.way_on else 0
+        is_due = idle == (_SHORT_PATIENCE if self._view.dimension <= FEW_ENTRIES else _PATIENCE)
+        if is_due and self._setting.objective.epsilon <= _FLOAT32_EPSILON and self._is_minimum(move.new):
+            return self._end(StopReason.PRECISION)
         if idle == _PATIENCE:
             self._rule.reset()  # the model may be at fault rather than rounding
         elif idle == 2 * _PATIENCE:
-            self._progress.restart(move.new)
+            progress.idle_iterations = 0
             # A half-precision loss can stand still for this long while the fit goes on improving.
             if self._setting.objective.epsilon > _FLOAT32_EPSILON:
+                progress.restart(move.new)
                 return StopReason.STALLED
-            return self._dead_end(move.new, StopReason.STALLED)
+            return self._at_dead_end(move.new, StopReason.STALLED)
         return None
+
+    def after_way_on(self, move: Move) -> StopReason | None:
+        """Each time that the rule gets stuck, twice as many iterations are left to complete surveys."""
+        finding, self._finding, progress = self._finding, Finding(False), self._progress
+        if move.old.loss - move.new.loss <= finding.hidden / 4:
+            progress.surveys = 0
+            return self._end(self._otherwise)
+        left = progress.surveys - 1 if finding.is_complete else 0
+        progress.restart(move.new)
+        progress.surveys, progress.futile_moves, progress.rescues = left, 0, progress.rescues + (not left)
+        return StopReason.TOLERANCE_GRAD if self._is_stationary(move.new) else None
 
     def after_first_failure(self, line: ClosureLine, point: Point) -> StopReason | None:
         """The rule gets another try, from nothing, unless it had already come down to rounding errors."""
-        futile = line.first_step * line.direction.length <= 4 * self._walker.resolution
-        if futile and self._has_ended(point):
-            return StopReason.PRECISION
+        direction, step = line.direction, line.first_step
+        is_hidden = abs(direction.slope) * step <= _WELL_HIDDEN * self._noise(point)
+        if (is_hidden or step * direction.length <= 4 * self._walker.resolution) and self._is_minimum(point):
+            return self._end(StopReason.PRECISION)
         self._rule.reset()
         return None
 
-    def after_failure(self, line: ClosureLine, point: Point) -> StopReason:
+    def after_failure(self, line: ClosureLine, point: Point) -> StopReason | None:
         """The reason why a search failed even though the rule had been reset."""
         if line.met_non_finite and not line.met_finite:
             return StopReason.NON_FINITE
-        reason = self._dead_end(point, StopReason.LINE_SEARCH_FAILED)
+        reason = self._at_dead_end(point, StopReason.LINE_SEARCH_FAILED)
         if line.met_non_finite or line.best.step:
             self._progress.dead_end = None  # the next step may fare otherwise
         return reason
 
-    def _dead_end(self, point: Point, otherwise: StopReason) -> StopReason:
-        reason = StopReason.PRECISION if self._is_at_precision(point) else otherwise
+    @property
+    def way_on(self) -> Direction | None:
+        """What a survey has found for the next iteration."""
+        return self._finding.way_on
+
+    def _at_dead_end(self, point: Point, otherwise: StopReason) -> StopReason | None:
+        if self._is_minimum(point, otherwise):
+            return self._end(StopReason.PRECISION)
+        return None if self.way_on else self._end(otherwise)
+
+    def _is_minimum(self, point: Point, otherwise: StopReason = StopReason.STALLED) -> bool:
+        """Survey it. If the step's calls or iterations run out, the next step does that again."""
+        progress, may_help = self._progress, self._rule.takes_help and self._setting.arrival is not Arrival.NEW_BATCH
+        surveys = progress.surveys or min(2**progress.rescues, _MOST_SURVEYS)
+        progress.surveys, self._otherwise = surveys * may_help, otherwise
+        finding = Survey(self._walker, self._rule, self._setting, point, progress.noise).run()
+        self._finding = finding if may_help else Finding(finding.is_minimum)
+        progress.surveys = surveys if self.way_on else 0
+        return finding.is_minimum
+
+    def _end(self, reason: StopReason) -> StopReason:
         # What is not convergence may come from a setting, such as lr, that the next step changes.
         if reason is not StopReason.STALLED:
             self._progress.dead_end = reason.value
         return reason
 
+    def _noise(self, point: Point) -> float:
+        return max(2 * self._setting.objective.epsilon * abs(point.loss), self._progress.noise)
+
     def _is_futile(self, move: Move) -> bool:
-        epsilon = self._setting.objective.epsilon
-        return (
-            move.step * move.direction.length <= self._walker.resolution
-            and abs(move.new.loss - move.old.loss) <= 2 * epsilon * abs(move.old.loss)
-            and self._rule.descends
-            and epsilon <= _FLOAT32_EPSILON
+        (old, new, direction, step), epsilon = move, self._setting.objective.epsilon
+        if not self._rule.descends or epsilon > _FLOAT32_EPSILON:
+            return False
+        noise = self._noise(old)
+        return abs(new.loss - old.loss) <= noise and (
+            step * direction.length <= self._walker.resolution or -direction.slope * step <= epsilon**0.75 * noise
         )
 
-    def _has_ended(self, point: Point) -> bool:
-        return self._dead_end(point, StopReason.STALLED) is StopReason.PRECISION
+    def _within_tolerance(self, move: Move) -> StopReason | None:
+        if self._is_stationary(move.new):
+            return StopReason.TOLERANCE_GRAD
+        return StopReason.TOLERANCE_CHANGE if move.new is not move.old and self._is_small(move) else None
 
     def _is_stationary(self, point: Point) -> bool:
         if not self._tolerance_grad or self._rule.constrained:
@@ -139,52 +191,13 @@ class Stopping:
             and move.new.gradient_norm <= epsilon * self._entry.gradient_norm
             # A small gradient alone proves little after a start high up a steep wall.
             and move.step * move.direction.length <= epsilon * self._setting.x_norm
-            and self._is_at_precision(move.new)
         )
 
     def _is_small(self, move: Move) -> bool:
         old, new, direction, step = move
-        change = self._tolerance_change
-        if not change or new is old:
-            return False
-        return abs(new.loss - old.loss) < change or self._view.is_within(
-            direction.vector, direction.length, change / step
-        )
-
-    def _is_relatively_small(self, move: Move) -> bool:
-        old, new, tolerance = move.old.loss, move.new.loss, self._tolerance_relative
-        is_judged = tolerance > 0 and move.new is not move.old
-        return is_judged and abs(old - new) <= tolerance * max(abs(old), abs(new), 1)
-
-    def _is_at_precision(self, point: Point) -> bool:
-        """Whether rounding would hide the way to the minimum along the gradient, for two closure calls.
-
-        The probe is long and ignores `lr`. The run's own steps are no evidence: they are also tiny at a
-        kink, under a tiny rate or with a model gone wrong.
-        """
-        view, walker = self._view, self._walker
-        x_norm = view.norm(point.x)
-        direction = self._rule.steepest(point, self._setting._replace(x_norm=x_norm))
-        if not direction.slope < 0:
+        fall, change, relative = abs(new.loss - old.loss), self._tolerance_change, self._tolerance_relative
+        if relative > 0 and fall <= relative * max(abs(old.loss), abs(new.loss), 1):
             return True
-        line = ClosureLine(walker, self._rule, self._setting, point, direction)
-        step = min(direction.step, direction.max_step)
-        trials = (line(min(step, line.max_step) * 0.01**retreats) for retreats in range(_RETREATS))
-        probe = next((trial for trial in trials if math.isfinite(trial.loss)), None)
-        walker.come_back()
-        if self._setting.objective.calls_left:
-            self._setting.objective.call()  # so that `.grad` and the closure's own log end at the point
-        if probe is None:
-            return False
-        if probe.step < step and probe.slope <= direction.slope:
-            return False  # still falling, towards a wall
-        to_minimum = probe.step
-        if probe.slope > direction.slope:
-            to_minimum *= direction.slope / (direction.slope - probe.slope)
-        tiny = view.limits.tiny
-        x_resolution = min(4 * view.epsilon, _COARSEST) * x_norm + math.sqrt(tiny)
-        loss_resolution = min(64 * line.epsilon, _COARSEST) * abs(point.loss) + tiny
-        to_minimum = min(to_minimum, direction.max_step)
-        return (
-            -direction.slope * to_minimum <= loss_resolution or to_minimum * direction.length <= x_resolution
+        return change > 0 and (
+            fall < change or self._view.is_within(direction.vector, direction.length, change / step)
         )

@@ -22,7 +22,12 @@ from torch_sso.lqnsso._subspace.basis import Basis
 
 _GROWTH = 10  # the most that a first trial may be, over the longest move so far
 _SOUND_DROP = 300  # roundings of the loss
-_IF_NOT_SAVED = {"longest_move": 0.0, "typical": 0.0, "pairs": [], "age": 0, "wait": 0, "fitted_at": 0}
+_IF_NOT_SAVED: dict[str, Any] = {
+    **dict.fromkeys(("longest_move", "typical", "misled"), 0.0),
+    **dict.fromkeys(("age", "wait", "fitted_at", "wary"), 0),
+    "pairs": [],
+    "has_flattened": False,
+}
 
 
 class AdaptiveRule(Rule):
@@ -33,6 +38,7 @@ class AdaptiveRule(Rule):
     """
 
     saved = ("longest_move", "steps")
+    takes_help = True
 
     def __init__(
         self, view: FlatView, history: HistorySize, has_metric: bool, box: Box | None = None
@@ -105,6 +111,7 @@ class AdaptiveRule(Rule):
             self.reset()  # a clamped gradient would hide a broken model from the loop, by leading downhill
         elif 1e-290 < secant.predicted < math.inf and secant.descent > 0:
             is_sound = drop > _SOUND_DROP * setting.objective.epsilon * abs(move.old.loss)
+            secant = secant._replace(was_too_long=move.step < setting.lr * move.direction.step)
             self._pace(setting).learn(secant, drop if is_sound else None, setting)
         if self.momentum:
             self.momentum.end_move()

@@ -10,12 +10,14 @@ from torch_sso.lqnsso._subspace.curvature import STEERING, Secant, damped
 _WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
 _TIMID = 1.2  # predicted over observed curvature
 _TIMID_STREAK = 4
+_FLATTENED = 0.5  # the curvature at a step's end over its mean; Newton's step on an exponential gives 0.58
+_MISLED, _MEMORY, _WARY_MOVES = 2.5, 0.95, 200
 
 
 class Fixed(Memory):
     """Tries the model's whole step, with the optimizer's own search."""
 
-    saved = ("timid_streak",)
+    saved = ("timid_streak", "has_flattened", "misled", "wary")
     search = None
 
     def __init__(self, space: Subspace) -> None:
@@ -23,6 +25,7 @@ class Fixed(Memory):
 
     def reset(self) -> None:
         self.timid_streak = 0
+        self.has_flattened, self.misled, self.wary = False, 0.0, 0
 
     def plan(self) -> tuple[Array, float]:
         """What H turns into the direction, and the first trial along that."""
@@ -35,7 +38,7 @@ class Fixed(Memory):
         if meets_wolfe := observed > _WOLFE * secant.descent:
             space.keep_pair(shift, change)
         if observed > 0 and drop:
-            change *= end_curvature(drop, secant.descent, observed)
+            change *= self._believed(end_curvature(drop, secant.descent, observed), secant.was_too_long)
         if not space.calibrate(secant, observed):
             if setting.changed or not meets_wolfe:
                 change = damped(shift, change, secant.expected)
@@ -47,6 +50,14 @@ class Fixed(Memory):
             shift, change = conjugated(shift, change, *space.last_pair)
         space.last_pair = [shift, change]
         space.model.update(shift, change)
+
+    def _believed(self, factor: float, was_too_long: bool) -> float:
+        """A loss with many kinks seems to flatten along every step, and then rejects the longer trials."""
+        self.misled = _MEMORY * self.misled + (self.has_flattened and was_too_long)
+        self.wary = _WARY_MOVES if self.misled > _MISLED else max(self.wary - 1, 0)
+        factor = max(factor, 1.0) if self.wary else factor
+        self.has_flattened = factor < _FLATTENED
+        return factor
 
     def _scale_learned(self, ratio: float) -> None:
         """What was learned goes stale as the loss flattens, which shows as one short step after another."""

@@ -50,7 +50,7 @@ class Minibatch(Memory):
         return self._momentum.plan() if self._momentum else (self._space.gradient, _STEP * self.in_steps)
 
     def learn(self, secant: Secant, drop: float | None, setting: Setting) -> None:
-        space, (shift, change, expected, descent, predicted, _) = self._space, secant
+        space, (shift, change, expected, descent, predicted, *_) = self._space, secant
         observed = float(shift @ change)
         if not space.calibrate(secant, observed):
             change = expected + self.in_model * (damped(shift, change, expected) - expected)

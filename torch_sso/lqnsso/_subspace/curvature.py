@@ -119,6 +119,7 @@ class Secant(NamedTuple):
     descent: float  # -sᵀg at the start
     predicted: float  # the sᵀy of the model
     scale_range: tuple[float, float] | None = None  # for γ, if the move changed which entries are held
+    was_too_long: bool = False  # whether the search had to shorten the first trial
 
     def steer(self, model: InverseHessian, ratio: float, powers: tuple[float, float]) -> None:
         """Rescale γ by `ratio` (b), predicted over observed curvature. On a new face that says little."""

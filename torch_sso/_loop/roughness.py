@@ -1,0 +1,76 @@
+"""Rises of the loss along a line that its slopes cannot explain."""
+
+import math
+from typing import Protocol
+
+from torch_sso._loop.objective import Outdated
+from torch_sso.line_search import Trial
+
+_HOPELESS = 30  # the noise, over what the slopes promise
+
+
+class Drowned(Exception):
+    """Noise hides whatever the line has to offer, so its search may as well end."""
+
+
+def slight(epsilon: float) -> float:
+    """A relative change that stands well out from rounding, and yet is small."""
+    return max(math.sqrt(epsilon), 1e-6)
+
+
+def unseen_fall(before: float, after: float, promised: float, epsilon: float) -> float:
+    """The noise of a loss near 0 that stands still although its slopes have `promised` a fall, or else 0.
+
+    Such a loss is what terms of order 1 leave when they cancel, as in the cross-entropy of separated classes.
+    """
+    is_unseen = before == after and math.sqrt(epsilon) * abs(before) < abs(promised) <= epsilon
+    return min(_HOPELESS * abs(promised), epsilon) if is_unseen else 0.0
+
+
+class Ground(Protocol):
+    """What `Roughness` asks of its line."""
+
+    start: Trial
+    epsilon: float
+
+    def is_slight(self, step: float, in_each_entry: bool) -> bool: ...
+
+    def repeat_start(self) -> float | None: ...
+
+
+class Roughness:
+    """Watches one line's trials. What the slopes leave unexplained after a slight step is `noise`.
+
+    A rise that stays as the step shrinks may also mean that the start's loss is out of date, because the
+    closure has a state.
+    """
+
+    def __init__(self) -> None:
+        self.noise = self._last_rise = 0.0
+        self._has_repeated = False
+
+    def check(self, line: Ground, trial: Trial) -> None:
+        start, size, step = line.start, abs(line.start.loss), abs(trial.step)
+        promised, rise = -step * (start.slope + trial.slope) / 2, trial.loss - start.loss
+        if quantum := unseen_fall(start.loss, trial.loss, promised, line.epsilon):
+            self.noise = max(self.noise, quantum)
+            raise Drowned
+        if rise <= 2 * step * max(abs(start.slope), abs(trial.slope)) + 2 * line.epsilon * size:
+            return
+        is_large = rise > slight(line.epsilon) * size
+        is_noise, stays = line.is_slight(step, is_large), rise / 2 < self._last_rise < 2 * rise
+        is_hopeless, self._last_rise = is_noise and _HOPELESS * _promise(start, trial) < rise, rise
+        if is_large and (stays or is_hopeless) and not self._has_repeated:
+            self._has_repeated = True
+            if (again := line.repeat_start()) is not None and abs(again - start.loss) > rise / 4:
+                raise Outdated
+        if is_noise:
+            self.noise = max(self.noise, rise)
+        if is_hopeless:
+            raise Drowned
+
+
+def _promise(start: Trial, trial: Trial) -> float:
+    """The fall to the minimum of a parabola with both slopes."""
+    bend = trial.slope - start.slope
+    return start.slope / bend * start.slope * trial.step / 2 if bend > 0 else math.inf

@@ -1,0 +1,183 @@
+"""A look round a point at which a method has got stuck: is there a gain that rounding does not hide?
+
+The run's own steps are no evidence: they are also tiny at a kink, under a tiny rate, with a model gone wrong,
+or where entries of very different sizes share one step. docs/stopping.md describes the method.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import takewhile
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sso._loop.line import ClosureLine
+from torch_sso._loop.objective import Outdated, Point
+from torch_sso._loop.quadratic import Minimum, Probe, minimum
+from torch_sso._loop.roughness import slight, unseen_fall
+from torch_sso._loop.rule import Direction, Rule, Setting
+from torch_sso._loop.walker import Walker
+from torch_sso.line_search import StrongWolfe
+
+FEW_ENTRIES = 32  # up to which each is a class of its own
+_CLASSES, _CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio of sizes within one
+_COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
+_NEGLIGIBLE = 1e-12  # of the loss
+_LEAST_BEND, _AIM, _MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
+_TRIES = 5
+
+
+class Finding(NamedTuple):
+    """There is a `way_on` unless the point `is_minimum`, or nothing can be said about it."""
+
+    is_minimum: bool
+    way_on: Direction | None = None
+    hidden: float = 0.0  # the largest gain that rounding could account for
+    is_complete: bool = False  # whether `way_on` is Newton's step in the whole space
+
+
+class Survey:
+    """Measures the loss's rounding, and then its curvature among classes of entries of like size."""
+
+    def __init__(self, walker: Walker, rule: Rule, setting: Setting, point: Point, noise: float) -> None:
+        self._walker, self._view, self._rule, self._point = walker, walker.view, rule, point
+        self._x_norm = self._view.norm(point.x)
+        self._setting = setting._replace(x_norm=self._x_norm, options={**setting.options, "max_step": None})
+        self._limit, self._objective = setting.options.get("max_step") or math.inf, setting.objective
+        self._noise = noise
+
+    def run(self) -> Finding:
+        """It ends with a call at the point, so that `.grad` and the closure's own log are those of the point."""
+        point = self._point
+        if point.gradient_norm * max(self._x_norm, 1.0) <= _NEGLIGIBLE * abs(point.loss):
+            return self._confirmed() if self._objective.last_loss != point.loss else Finding(True)
+        self._downhill = self._rule.steepest(point, self._setting)
+        if not self._downhill.slope < 0:
+            return Finding(True)
+        self._measure_rounding()
+        if self._is_zero():
+            return self._confirmed()
+        self._classes, self._count = self._classify()
+        if (found := self._fit()) and (found.most_gain <= self._hidden or self._is_zero()):
+            return self._confirmed()
+        self._walker.come_back()
+        if not found or not math.isfinite(found.most_gain):
+            return Finding(False)
+        vector = self._downhill.vector * point.x.new_tensor(found.steps)[self._classes.int()]
+        way_on = self._rule.along(vector, point)
+        way_on.step, way_on.search, way_on.is_the_rules = 1 / self._setting.lr, StrongWolfe(), False
+        return Finding(False, way_on, self._hidden, self._count == self._view.dimension)
+
+    @property
+    def _hidden(self) -> float:
+        rounding = min(16 * self._objective.epsilon, _COARSEST) * abs(self._point.loss)
+        return rounding + 4 * self._noise + self._view.limits.tiny
+
+    def _is_zero(self) -> bool:
+        """Whether the loss is 0 to within its noise, and so flat that it cannot be on its way below."""
+        point, epsilon = self._point, self._objective.epsilon
+        return abs(point.loss) <= 4 * self._noise <= 4 * epsilon and 0 < self._noise and point.gradient_norm <= epsilon
+
+    def _confirmed(self) -> Finding:
+        """A loss that does not repeat has no minimum to speak of."""
+        loss, epsilon = self._point.loss, self._objective.epsilon
+        self._walker.come_back()
+        if not self._objective.calls_left:
+            return Finding(True)
+        if abs(self._objective.loss_here() - loss) <= math.sqrt(epsilon) * max(abs(loss), epsilon):
+            return Finding(True)
+        if self._objective.may_start_again():
+            raise Outdated
+        return Finding(False)
+
+    def _measure_rounding(self) -> None:
+        """The change of the loss when each entry moves downhill by a few roundings."""
+        point, view = self._point, self._view
+        nudge = self._downhill.vector.sign().mul_(point.x.abs()).mul_(min(2 * view.epsilon, _COARSEST))
+        if (found := self._visit(self._unscaled(nudge))) is not None:
+            fall, change = -view.dots((point.projected, nudge))[0], found.loss - point.loss
+            self._noise = max(self._noise, min(abs(change), abs(change + fall)))
+
+    def _classify(self) -> tuple[Tensor, int]:
+        """Each entry's class, and their number. A small `max_eval` allows fewer."""
+        view, sizes = self._view, self._point.x.abs()
+        most = max(((self._setting.options["max_eval"] or math.inf) - 3) // 2, 1)
+        if self._rule.constrained:
+            most = 1  # a part of a feasible direction need not be feasible
+        if view.dimension <= min(FEW_ENTRIES, most) and view.ranks.shards == 1:
+            return torch.arange(view.length, dtype=torch.uint8, device=view.device), view.length
+        count, largest = int(min(_CLASSES, most)), view.largest_entry(sizes) or 1.0
+        levels = sizes.div_(largest).log_().div_(-math.log(_CLASS_WIDTH))
+        return levels.clamp_(0, count - 1).to(torch.uint8), count
+
+    def _parts(self) -> Iterator[Tensor]:
+        """Of the steepest descent."""
+        return (self._downhill.vector * (self._classes == index) for index in range(self._count))
+
+    def _fit(self) -> Minimum | None:
+        """None if the loss is not finite next to the point."""
+        probes = list(takewhile(bool, map(self._probe, self._parts())))
+        if len(probes) < self._count:
+            return None
+        found = minimum(probes := cast(list[Probe], probes), self._view.epsilon)
+        if not found.gain <= self._hidden < found.most_gain:
+            return found
+        for index, (probe, part) in enumerate(zip(probes, self._parts())):
+            if probe.step and (half := self._measure(part, probe.step / 2)):
+                probes[index] = probe.refined(half[0])
+        return minimum(probes, self._view.epsilon)
+
+    def _probe(self, part: Tensor) -> Probe | None:
+        """Long enough to stand out from rounding, and short enough for a parabola."""
+        view = self._view
+        if not (length := view.norm(part)):
+            return Probe(0.0, 0.0, np.zeros(self._count), True)
+        size = view.norm(self._unscaled(self._point.x * (part != 0)))
+        longest = min(self._room(part), self._limit / view.largest_entry(part), max(size, 1.0) / length)
+        step, probe = slight(view.epsilon) * (size or 1.0) / length, None
+        for _ in range(_TRIES):
+            if measured := self._measure(part, step := min(step, longest)):
+                probe, bend, misfit = measured
+                relative = max(bend, misfit) / self._hidden
+                is_short = relative < _LEAST_BEND and step < longest
+                is_long = relative > _MOST_BEND and misfit > 0.02 * bend + self._hidden
+                if not (is_short or is_long):
+                    break
+                step *= max(math.sqrt(_AIM / max(relative, 1e-6)), 1e-3)
+            elif probe:
+                break
+            else:
+                step /= 100
+        return probe
+
+    def _measure(self, part: Tensor, step: float) -> tuple[Probe, float, float] | None:
+        """Also the size of sᵀy, and by how much the loss misses the parabola."""
+        view, point = self._view, self._point
+        if (found := self._visit(move := part * step)) is None:
+            return None
+        change = found.gradient - point.gradient
+        slope, bend = view.dots((move, point.gradient), (move, change))
+        # Scaled by the step, because the product of two gradients may overflow or underflow.
+        products = torch.stack([torch.dot(change, each.mul_(step)) for each in self._parts()])
+        changes = np.array(view.ranks.total(products).tolist()) / step
+        quantum = unseen_fall(point.loss, found.loss, -slope - bend / 2, self._objective.epsilon)
+        self._noise = max(self._noise, quantum)
+        misfit = abs(found.loss - point.loss - slope - bend / 2)
+        return Probe(step, -slope, changes, step >= self._room(part)), abs(bend), misfit
+
+    def _room(self, part: Tensor) -> float:
+        """The step at which it can go no further. Before that, a box may hold some entries back."""
+        if (box := self._rule.box) is None:
+            return self._downhill.max_step
+        room = self._unscaled(box.downhill_side(self._point.gradient) - self._point.x)
+        return self._view.largest_entry(torch.where(part == 0, 0, room / part))
+
+    def _visit(self, move: Tensor) -> Point | None:
+        direction = self._rule.along(move, self._point)
+        return ClosureLine(self._walker, self._rule, self._setting, self._point, direction).probe(1.0)
+
+    def _unscaled(self, vector: Tensor) -> Tensor:
+        """From the parameters' units to those in which the groups' rates are equal, in place."""
+        return self._view.scale(vector, [1 / scale if scale else 0.0 for scale in self._objective.scales])
