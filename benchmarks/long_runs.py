@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import geometric_mean, median
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from harness import reporting
 from harness.store import Store
@@ -45,6 +47,7 @@ class Job(NamedTuple):
     seed: int = 0
     calls: float = math.inf
     seconds: float = math.inf
+    is_timed: bool = False
 
 
 class Mark(NamedTuple):
@@ -77,17 +80,21 @@ def steps(method: str, pinn: Pinn) -> Iterator[tuple[int, float]]:
 
 
 def follow(job: Job) -> list[Mark]:
-    """The clock stops while the error is measured. Five steps without a gain end the run."""
+    """Five steps without a gain end the run. Only the last mark within each limit has its error."""
     torch.manual_seed(job.seed)
-    pinn, marks, seconds = Pinn(job.equation, _DTYPES[job.dtype]), list[Mark](), 0.0
-    path = steps(job.method, pinn)
+    pinn, marks, seconds = Pinn(job.equation, _DTYPES[job.dtype], is_timed=job.is_timed), list[Mark](), 0.0
+    path, kept = steps(job.method, pinn), dict[int, tuple[int, Tensor]]()
     while len(marks) < 6 or marks[-1].loss < marks[-6].loss:
         start = time.perf_counter()
         calls, loss = next(path, (0, math.nan))
         seconds += time.perf_counter() - start
         if not 0 < calls <= job.calls or seconds > job.seconds:
             break
-        marks.append(Mark(calls, seconds, loss, pinn.error()))
+        kept[bisect_left(_CALLS, calls)] = len(marks), parameters_to_vector(pinn.parameters()).detach()
+        marks.append(Mark(calls, seconds, loss, math.nan))
+    for index, weights in kept.values():
+        vector_to_parameters(weights, pinn.parameters())
+        marks[index] = marks[index]._replace(error=pinn.error())
     return marks
 
 
@@ -121,9 +128,9 @@ def by_calls(store: Store[Job, list[Mark]], dtype: str, seeds: int) -> str:
 def by_seconds(dtype: str) -> str:
     methods, rows = (_OURS, _BROYDEN, _NEWTON), []
     for name in EQUATIONS:
-        Pinn(name, _DTYPES[dtype]).loss().backward()  # warm up
-        runs = [follow(Job(method, name, dtype, seconds=_SECONDS)) for method in methods]
-        short = follow(Job(_SHORT, name, dtype, calls=_CALLS[0]))[-1]
+        Pinn(name, _DTYPES[dtype], is_timed=True).loss().backward()  # warm up
+        runs = [follow(Job(method, name, dtype, seconds=_SECONDS, is_timed=True)) for method in methods]
+        short = follow(Job(_SHORT, name, dtype, calls=_CALLS[0], is_timed=True))[-1]
         reached = next((f"{m.seconds / short.seconds:.2f}" for m in runs[0] if m.loss <= short.loss), "never")
         rows.append([name, *(cell(marks[-1:]) for marks in runs), reached])
         print(*rows[-1], flush=True)

@@ -15,6 +15,7 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor, nn
 
+from problems.jets import Network, by_autograd, by_chain_rule
 from problems.suite import network
 
 Field = Callable[[Tensor], Tensor]  # of points in the shape (count, 2), with x first and t second
@@ -27,21 +28,9 @@ class Equation(NamedTuple):
 
     low: float
     high: float
-    residual: Callable[[Field, Tensor], Tensor]
-    conditions: Callable[[Field, Tensor, Tensor], list[Tensor]]
+    residual: Callable[[Network, Tensor], Tensor]
+    conditions: Callable[[Network, Tensor, Tensor], list[Tensor]]
     solution: Field
-
-
-def jet(u: Field, points: Tensor, *twice: int) -> list[Tensor]:
-    """u, u_x, u_t, and the second derivatives along these axes. Unlike autograd.grad, it works under vmap."""
-
-    def first(points: Tensor) -> tuple[Tensor, Tensor]:
-        value, pull, *_ = torch.func.vjp(u, points)
-        return pull(torch.ones_like(value))[0], value
-
-    slopes, pull, value = torch.func.vjp(first, points, has_aux=True)  # type: ignore[misc]
-    units = torch.eye(2, dtype=points.dtype)
-    return [value, *slopes.unbind(1), *(pull(units[axis].expand_as(slopes))[0][:, axis] for axis in twice)]
 
 
 def at(x: Tensor | float, t: Tensor | float) -> Tensor:
@@ -50,25 +39,25 @@ def at(x: Tensor | float, t: Tensor | float) -> Tensor:
     return torch.stack([each + torch.zeros_like(like) for each in (x, t)], 1)
 
 
-def _values(u: Field, *points: Tensor) -> list[Tensor]:
+def _values(u: Network, *points: Tensor) -> list[Tensor]:
     """In one pass through the network."""
     return list(u(torch.cat(points)).split([len(each) for each in points]))
 
 
-def _periodic(start: Field) -> Callable[[Field, Tensor, Tensor], list[Tensor]]:
-    def conditions(u: Field, x: Tensor, t: Tensor) -> list[Tensor]:
+def _periodic(start: Field) -> Callable[[Network, Tensor, Tensor], list[Tensor]]:
+    def conditions(u: Network, x: Tensor, t: Tensor) -> list[Tensor]:
         first, left, right = _values(u, at(x, 0), at(0, t), at(2 * math.pi, t))
         return [first - start(at(x, 0)), left - right]
 
     return conditions
 
 
-def _burgers(u: Field, points: Tensor) -> Tensor:
-    value, u_x, u_t, u_xx = jet(u, points, 0)
+def _burgers(u: Network, points: Tensor) -> Tensor:
+    value, u_x, u_t, u_xx = u.jet(points, 0)
     return u_t + value * u_x - _VISCOSITY * u_xx
 
 
-def _burgers_conditions(u: Field, x: Tensor, t: Tensor) -> list[Tensor]:
+def _burgers_conditions(u: Network, x: Tensor, t: Tensor) -> list[Tensor]:
     first, *sides = _values(u, at(x, 0), at(-1, t), at(1, t))
     return [first + torch.sin(math.pi * x), *sides]
 
@@ -85,18 +74,18 @@ def _helmholtz_solution(points: Tensor) -> Tensor:
     return torch.sin(math.pi * points[:, 0]) * torch.sin(4 * math.pi * points[:, 1])
 
 
-def _helmholtz(u: Field, points: Tensor) -> Tensor:
+def _helmholtz(u: Network, points: Tensor) -> Tensor:
     """Δu + u = f, where t stands for y. It is divided by the size of f, to weigh like the boundary."""
-    value, _, _, u_xx, u_yy = jet(u, points, 0, 1)
+    value, _, _, u_xx, u_yy = u.jet(points, 0, 1)
     return (u_xx + u_yy + value) / (17 * math.pi**2 - 1) + _helmholtz_solution(points)
 
 
-def _allen_cahn(u: Field, points: Tensor) -> Tensor:
-    value, _, u_t, u_xx = jet(u, points, 0)
+def _allen_cahn(u: Network, points: Tensor) -> Tensor:
+    value, _, u_t, u_xx = u.jet(points, 0)
     return u_t - _DIFFUSION * u_xx + 5 * (value**3 - value)
 
 
-def _allen_cahn_conditions(u: Field, x: Tensor, t: Tensor) -> list[Tensor]:
+def _allen_cahn_conditions(u: Network, x: Tensor, t: Tensor) -> list[Tensor]:
     first, left, right = _values(u, at(x, 0), at(-1, t), at(1, t))
     return [first - x**2 * torch.cos(math.pi * x), left + 1, right + 1]
 
@@ -123,8 +112,8 @@ def _allen_cahn_solution(points: Tensor) -> Tensor:
     return torch.from_numpy((chebyshev.chebvander(points[:, 0].numpy(), degree) * series).sum(1))
 
 
-def _reaction(u: Field, points: Tensor) -> Tensor:
-    value, _, u_t = jet(u, points)
+def _reaction(u: Network, points: Tensor) -> Tensor:
+    value, _, u_t = u.jet(points)
     return u_t - 5 * value * (1 - value)
 
 
@@ -134,13 +123,13 @@ def _reaction_solution(points: Tensor) -> Tensor:
     return grown / (grown + 1 - start)
 
 
-def _wave(u: Field, points: Tensor) -> Tensor:
-    *_, u_xx, u_tt = jet(u, points, 0, 1)
+def _wave(u: Network, points: Tensor) -> Tensor:
+    *_, u_xx, u_tt = u.jet(points, 0, 1)
     return u_tt - 4 * u_xx
 
 
-def _wave_conditions(u: Field, x: Tensor, t: Tensor) -> list[Tensor]:
-    first, _, u_t = jet(u, at(x, 0))
+def _wave_conditions(u: Network, x: Tensor, t: Tensor) -> list[Tensor]:
+    first, _, u_t = u.jet(at(x, 0))
     return [first - _wave_solution(at(x, 0)), u_t, *_values(u, at(0, t), at(1, t))]
 
 
@@ -149,8 +138,8 @@ def _wave_solution(points: Tensor) -> Tensor:
     return x.sin() * (2 * t).cos() + (5 * x).sin() * (10 * t).cos() / 2
 
 
-def _convection(u: Field, points: Tensor) -> Tensor:
-    _, u_x, u_t = jet(u, points)
+def _convection(u: Network, points: Tensor) -> Tensor:
+    _, u_x, u_t = u.jet(points)
     return u_t + _SPEED * u_x
 
 
@@ -203,7 +192,12 @@ class Pinn(nn.Module):
     """
 
     def __init__(
-        self, name: str, dtype: torch.dtype, units: Units | None = None, bundles: int = BUNDLES
+        self,
+        name: str,
+        dtype: torch.dtype,
+        units: Units | None = None,
+        bundles: int = BUNDLES,
+        is_timed: bool = False,
     ) -> None:
         super().__init__()
         self.name, self.equation, self._dtype, self._units = name, EQUATIONS[name], dtype, units
@@ -213,6 +207,9 @@ class Pinn(nn.Module):
             nn.init.xavier_normal_(layer.weight)
             nn.init.zeros_(layer.bias)
         self.net.to(dtype)
+        centre = self._placed(torch.full((2,), 0.5, dtype=dtype)) * bool(units)
+        scales = centre.new_tensor(units[:2] if units else (1, 1))
+        self.field = Network(self.net, centre, scales, by_autograd if is_timed else by_chain_rule)
         self._bundles = bundles
         self.points = self.draw()
 
@@ -222,12 +219,6 @@ class Pinn(nn.Module):
         inside = torch.quasirandom.SobolEngine(2, scramble=True).draw(count * _INSIDE, dtype=self._dtype)
         edges = torch.linspace(0, 1, count, dtype=self._dtype)[:, None, None].expand(-1, 1, 2)
         return self._placed(torch.cat([inside.view(count, _INSIDE, 2), edges], 1))
-
-    def field(self, points: Tensor) -> Tensor:
-        if self._units:
-            centre = self._placed(torch.full((2,), 0.5, dtype=self._dtype))
-            points = (points - centre) * centre.new_tensor(self._units[:2])
-        return self.net(points)[:, 0]
 
     def forward(self, bundles: Tensor) -> Tensor:
         inside = self.equation.residual(self.field, bundles[:, :-1].flatten(0, 1)).view(len(bundles), -1)

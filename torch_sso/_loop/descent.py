@@ -112,6 +112,7 @@ class Descent:
     ) -> None:
         if self.unseen.pending_step:
             self.unseen, self.entry.loss = Unseen(), None  # that loss belongs to the point before
+        last = self.entry.loss, self.entry.gradient_norm, self.progress.dead_end
         point, setting = self.entry.enter(objective, first, groups)
         if setting.arrival is not Arrival.RESUMED:
             self.progress.restart(point)
@@ -126,6 +127,8 @@ class Descent:
                 self.reason = StopReason.MAX_EVAL
             except Outdated:
                 point = self._measure_again(setting, groups) or point
+                if point.loss == last[0] and point.gradient_norm <= 1.01 * last[1]:
+                    self.progress.dead_end = last[2]  # the closure holds the same entries as it did then
         if self._error is not None and self.reason in _STUCK:
             raise self._error  # no shorter step helped
 
