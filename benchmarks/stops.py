@@ -60,7 +60,9 @@ def with_scipy(function: Function, x: Tensor, bounds: Any, **options: float) -> 
 
     settings: Any = {"maxfun": _CALLS, **options}
     box = bounds and scipy.optimize.Bounds(*bounds)
-    result = scipy.optimize.minimize(evaluate, x.double(), jac=True, method="L-BFGS-B", bounds=box, options=settings)
+    result = scipy.optimize.minimize(
+        evaluate, x.double(), jac=True, method="L-BFGS-B", bounds=box, options=settings
+    )
     return torch.tensor(result.x, dtype=x.dtype), None if result.status == 1 else result.success
 
 
@@ -107,7 +109,12 @@ def judge(job: Job) -> Verdict:
 def row(verdicts: list[Verdict]) -> list[str]:
     ended = [verdict for verdict in verdicts if verdict.claims is not None]
     there, wasted = [v for v in ended if v.is_at_minimum], [v.wasted for v in ended]
-    counts = len(ended), len(there), sum(bool(v.claims) and v.is_far for v in ended), sum(not v.claims for v in there)
+    counts = (
+        len(ended),
+        len(there),
+        sum(bool(v.claims) and v.is_far for v in ended),
+        sum(not v.claims for v in there),
+    )
     return [*map(str, counts), f"{median(wasted):.0f}", f"{mean(wasted):.0f}"]
 
 
@@ -125,7 +132,17 @@ def main() -> None:
         for (title, problems), dtype, method in itertools.product(sets.items(), _DTYPES, _METHODS):
             store.run(jobs := [Job(method, dtype, *problem) for problem in problems])
             rows.append([f"{title} ({len(jobs)})", dtype, method, *row([store.results[job] for job in jobs])])
-    header = ["Runs", "", "", "Stop", "At a minimum", "False claims", "False failures", "Wasted: median", "Mean"]
+    header = [
+        "Runs",
+        "",
+        "",
+        "Stop",
+        "At a minimum",
+        "False claims",
+        "False failures",
+        "Wasted: median",
+        "Mean",
+    ]
     reporting.publish(args, "stopping.md", "stops", table(header, rows))
 
 

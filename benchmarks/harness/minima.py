@@ -27,7 +27,9 @@ def polished(problem: Small, x: Tensor) -> Tensor:
     loss, gradient = evaluate(problem, x)
     for _ in range(_NEWTON_STEPS):
         free = x != torch.where(gradient > 0, low, high)
-        hessian = problem.hessian(x) if problem.hessian else torch.func.jacrev(torch.func.grad(problem.loss))(x)
+        hessian = (
+            problem.hessian(x) if problem.hessian else torch.func.jacrev(torch.func.grad(problem.loss))(x)
+        )
         hessian = hessian[free][:, free].nan_to_num(0, 0, 0)
         units = hessian.diagonal().abs().clamp_min(1e-300).rsqrt()
         values, vectors = torch.linalg.eigh((hessian * units * units[:, None]).clamp(-1e100, 1e100))

@@ -94,9 +94,7 @@ def _valley() -> Small:
 def _bowl() -> Small:
     units, mix = 10 ** (6 * torch.rand(20) - 3), torch.randn(40, 20)
     y = mix.sum(1) + 0.1 * torch.randn(40)
-    return Small(
-        units * _near([1.0] * 20, 1.0), lambda p: F.mse_loss(mix.to(p) @ (p / units.to(p)), y.to(p))
-    )
+    return Small(units * _near([1.0] * 20, 1.0), lambda p: F.mse_loss(mix.to(p) @ (p / units.to(p)), y.to(p)))
 
 
 def _line(p: Tensor, t: Tensor) -> Tensor:
@@ -119,7 +117,11 @@ TUNING: dict[str, Callable[[], Small]] = {
 }
 ASIDE: dict[str, Callable[[], Small]] = {
     "growth": partial(
-        _curve, lambda p, t: p[0] * (p[1] * (t - p[2])).sigmoid(), (1800, 2020), [4e8, 0.03, 1950], [0.5, 0.5, 0.01]
+        _curve,
+        lambda p, t: p[0] * (p[1] * (t - p[2])).sigmoid(),
+        (1800, 2020),
+        [4e8, 0.03, 1950],
+        [0.5, 0.5, 0.01],
     ),
     "Arrhenius": partial(_curve, lambda p, t: p[0] * (-p[1] / t).exp(), (300, 600), [1e9, 6e3], [1, 0.1]),
     "ringing": partial(_curve, _ringing, (0, 2e-6), [0.02, 1e-6, 1e7, 0.5], [0.5, 0.5, 0.05, 0.5]),

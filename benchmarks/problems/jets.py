@@ -36,7 +36,10 @@ def by_autograd(u: Network, points: Tensor, twice: tuple[int, ...]) -> list[Tens
 
 def by_chain_rule(u: Network, points: Tensor, twice: tuple[int, ...]) -> list[Tensor]:
     """The same up to rounding, and faster, for runs that are not timed."""
-    value, slopes = u.layers[0]((points - u.centre) * u.scales), list(u.scales[:, None] * u.layers[0].weight.T)
+    value, slopes = (
+        u.layers[0]((points - u.centre) * u.scales),
+        list(u.scales[:, None] * u.layers[0].weight.T),
+    )
     bends = [torch.zeros_like(slopes[0]) for _ in twice]
     for layer in u.layers[2::2]:
         value = value.tanh()

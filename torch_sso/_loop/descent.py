@@ -126,11 +126,16 @@ class Descent:
             except BudgetSpent:
                 self.reason = StopReason.MAX_EVAL
             except Outdated:
-                point = self._measure_again(setting, groups) or point
+                point, setting = self._start_again(point, setting, groups)
                 if point.loss == last[0] and point.gradient_norm <= 1.01 * last[1]:
                     self.progress.dead_end = last[2]  # the closure holds the same entries as it did then
         if self._error is not None and self.reason in _STUCK:
             raise self._error  # no shorter step helped
+        is_stale = (
+            setting.drifts and objective.last_loss != self.entry.loss
+        )  # rejected trials moved the state
+        if is_stale and (again := self._measure_again(objective, groups)):
+            self.entry.remember(again)
 
     def _iterate(
         self, point: Point, setting: Setting, search: LineSearch, observer: Observer, counted: int
@@ -193,22 +198,27 @@ class Descent:
                 self.rule.reset()
                 self.reason = StopReason.LINE_SEARCH_FAILED
 
-    def _measure_again(self, setting: Setting, groups: Groups) -> Point | None:
+    def _start_again(self, point: Point, setting: Setting, groups: Groups) -> tuple[Point, Setting]:
         """The accepted point as the closure now leaves it. If that cannot be had, the step ends."""
+        objective = setting.objective
+        if not (again := self._measure_again(objective, groups)):
+            self.reason = StopReason.NON_FINITE if objective.calls_left else StopReason.MAX_EVAL
+            return point, setting
+        if again.loss != point.loss and not objective.edits.seen:
+            again = self.entry.follow_drift(again, objective, setting.options) or again
+        self.entry.remember(again)
+        self.progress.restart(again)
+        setting = setting._replace(drifts=self.entry.drift.is_found)
+        arrival = setting.arrival if setting.arrival is Arrival.NEW_BATCH else Arrival.SHIFTED
+        self._guarded(self.rule.begin, again, setting._replace(arrival=arrival))
+        return again, setting
+
+    def _measure_again(self, objective: Objective, groups: Groups) -> Point | None:
         self.walker.come_back()
-        if not setting.objective.calls_left:
-            self.reason = StopReason.MAX_EVAL
+        if not objective.calls_left:
             return None
-        point, _ = self.entry.measure(setting.objective, setting.objective.call(), groups)
-        if not point.is_finite():
-            self.reason = StopReason.NON_FINITE
-            return None
-        self.entry.remember(point)
-        self.progress.restart(point)
-        if setting.arrival is not Arrival.NEW_BATCH:
-            setting = setting._replace(arrival=Arrival.SHIFTED)
-        self._guarded(self.rule.begin, point, setting)
-        return point
+        point, _ = self.entry.measure(objective, objective.call(), groups)
+        return point if point.is_finite() else None
 
     def _is_told_to_stop(self, objective: Objective, observer: Observer) -> bool:
         self.calls = objective.calls

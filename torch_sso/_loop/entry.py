@@ -1,12 +1,15 @@
 """Entering a step: the first closure call, and how what it finds compares with the last step's end."""
 
 import math
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_sso._loop.changes import Changes
+from torch_sso._loop.drift import Drift
 from torch_sso._loop.errors import is_numerical
 from torch_sso._loop.objective import Objective, Point, scalar_loss
 from torch_sso._loop.rule import Arrival, Rule, Setting, own
@@ -30,14 +33,14 @@ class Entry:
         self.gradient_norm = 0.0
         self.gradient: Tensor | None = None
         self.changed = False  # whether the objective changed, the last time that could be seen
-        self.changes = Changes(walker.view)
+        self.changes, self.drift = Changes(walker.view), Drift()
         self.start: Tensor | None = None
         self.start_loss = 0.0
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What format 1 has too, and the rest."""
         old, new = ({name: getattr(self, name) for name in names} for names in (_FORMAT_1, _FORMAT_2))
-        new["changes"] = self.changes.state()
+        new.update(changes=self.changes.state(), drift=asdict(self.drift))
         return old, new
 
     def load(self, old: dict[str, Any], new: dict[str, Any] | None) -> None:
@@ -47,6 +50,7 @@ class Entry:
             for name in _FORMAT_2:
                 setattr(self, name, own(new[name], self._view))
             self.changes.load(new["changes"])
+            self.drift = Drift(**new.get("drift", {}))
 
     def remember(self, point: Point) -> None:
         self.loss, self.gradient_norm, self.gradient = point.loss, point.gradient_norm, point.gradient
@@ -106,6 +110,8 @@ class Entry:
             self.changed = abs(point.loss - self.loss) > tolerance * abs(point.loss)
             if not self.changed:
                 self.changes.forget()
+            elif lr and (drifted := self.follow_drift(point, objective, options)):
+                point = drifted
             elif options["minibatch"] is None and options["max_iter"] in (None, 1) and lr:
                 may_probe = options["max_iter"] is None and not options.get("max_step")  # it may go far
                 point = self._judge_change(point, objective, may_probe)
@@ -114,7 +120,23 @@ class Entry:
         if options["minibatch"] is None and not self.changes.minibatch:
             self.remember_start(point)
         limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
-        return point, Setting(objective, options, lr, self._walker.reach, limit, arrival)
+        return point, Setting(objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found)
+
+    def follow_drift(self, point: Point, objective: Objective, options: dict[str, Any]) -> Point | None:
+        """If the closure's own state has changed the loss at `point`, that point as it is by now."""
+        if options["minibatch"] or self.changes.minibatch or self.gradient is None:
+            return None
+        return self.drift.follow(self._view, self.gradient, point, partial(self._repeat, objective))
+
+    def _repeat(self, objective: Objective, point: Point) -> Point | None:
+        """It leaves a call for a move."""
+        if objective.calls_left < 2:
+            return None
+        result = scalar_loss(objective.call(), self._view)
+        gradient = self._walker.spare_gradient(point.gradient, self.gradient)
+        objective.read_gradient(gradient)
+        again, _ = objective.measure(result, point.x, gradient.vector)
+        return again if again.is_finite() else None
 
     def _classify(self, point: Point, options: dict[str, Any]) -> Arrival:
         mode = options["minibatch"]
@@ -135,7 +157,9 @@ class Entry:
         ):
             return point
         gain, carry = self.start_loss - self.loss, math.nan
-        if gain <= 64 * objective.epsilon * abs(self.loss):
+        if self.drift.is_found and abs(point.loss - self.loss) < gain / 10:
+            carry = 1.0  # a probe far away would throw the state off
+        elif gain <= 64 * objective.epsilon * abs(self.loss):
             carry = 0.0 if self.changes.credit else 1.0  # with no gain, there is nothing against iterating
         elif may_probe and objective.calls_left > 1 and (start := self._measure_start(objective, point)):
             carry = (start.loss - point.loss) / gain

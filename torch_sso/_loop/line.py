@@ -72,7 +72,9 @@ class ClosureLine:
         walker, share = self._walker, slight(self.epsilon)
         if step * self.direction.length > share * walker.reach:
             return False
-        return not (in_each_entry and walker.view.anywhere(step * self._shift.abs() > share * walker.x.vector.abs()))
+        return not (
+            in_each_entry and walker.view.anywhere(step * self._shift.abs() > share * walker.x.vector.abs())
+        )
 
     def repeat_start(self) -> float | None:
         """The start's loss by another call, or None if that is not allowed."""

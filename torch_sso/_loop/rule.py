@@ -44,6 +44,7 @@ class Setting(NamedTuple):
     x_norm: float
     max_iter: int
     arrival: Arrival
+    drifts: bool = False  # whether the closure has a state that follows the parameters
 
     @property
     def changed(self) -> bool:

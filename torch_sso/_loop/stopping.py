@@ -147,7 +147,10 @@ class Stopping:
 
     def _is_minimum(self, point: Point, otherwise: StopReason = StopReason.STALLED) -> bool:
         """Survey it. If the step's calls or iterations run out, the next step does that again."""
-        progress, may_help = self._progress, self._rule.takes_help and self._setting.arrival is not Arrival.NEW_BATCH
+        progress, may_help = (
+            self._progress,
+            self._rule.takes_help and self._setting.arrival is not Arrival.NEW_BATCH,
+        )
         surveys = progress.surveys or min(2**progress.rescues, _MOST_SURVEYS)
         progress.surveys, self._otherwise = surveys * may_help, otherwise
         finding = Survey(self._walker, self._rule, self._setting, point, progress.noise).run()
@@ -170,7 +173,8 @@ class Stopping:
             return False
         noise = self._noise(old)
         return abs(new.loss - old.loss) <= noise and (
-            step * direction.length <= self._walker.resolution or -direction.slope * step <= epsilon**0.75 * noise
+            step * direction.length <= self._walker.resolution
+            or -direction.slope * step <= epsilon**0.75 * noise
         )
 
     def _within_tolerance(self, move: Move) -> StopReason | None:

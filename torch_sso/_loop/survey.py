@@ -78,7 +78,11 @@ class Survey:
     def _is_zero(self) -> bool:
         """Whether the loss is 0 to within its noise, and so flat that it cannot be on its way below."""
         point, epsilon = self._point, self._objective.epsilon
-        return abs(point.loss) <= 4 * self._noise <= 4 * epsilon and 0 < self._noise and point.gradient_norm <= epsilon
+        return (
+            abs(point.loss) <= 4 * self._noise <= 4 * epsilon
+            and 0 < self._noise
+            and point.gradient_norm <= epsilon
+        )
 
     def _confirmed(self) -> Finding:
         """A loss that does not repeat has no minimum to speak of."""

@@ -68,8 +68,11 @@ class AdaptiveRule(Rule):
     @np.errstate(all="ignore")
     def begin(self, point: Point, setting: Setting) -> None:
         is_batch, self.steps = setting.arrival is Arrival.NEW_BATCH, self.steps + 1
-        if not self.coordinates.suits(is_batch):
+        # A metric's long moves along flat directions outrun a state that follows the parameters.
+        rests = setting.drifts and setting.options["metric"] is None and not is_batch
+        if not self.coordinates.suits(is_batch, rests):
             self.reset()
+        self.coordinates.rest(rests)
         if is_batch:
             self.coordinates.add_batch(point)
             if self.steps == 2 and setting.options["minibatch"] == "on_change":

@@ -9,6 +9,7 @@ from torch_sso._checkpoint.format import Lost
 from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Memory
 from torch_sso._vector.flat import FlatView
+from torch_sso._warn import warn
 from torch_sso.lqnsso._coordinates.metric import Metric
 from torch_sso.lqnsso._coordinates.noise import Noise
 from torch_sso.lqnsso._coordinates.pair_fit import FitPlan, fit_to_pairs
@@ -18,8 +19,10 @@ from torch_sso.lqnsso._subspace import Subspace
 class Plain(Memory):
     """The parameters' own. `Learned` says what the methods are for."""
 
-    def suits(self, is_batch: bool) -> bool:
+    def suits(self, is_batch: bool, rests: bool) -> bool:
         return True
+
+    def rest(self, rests: bool) -> None: ...
 
     def add_batch(self, point: Point) -> None: ...
 
@@ -42,6 +45,7 @@ class Learned(Memory):
 
     def __init__(self, view: FlatView, plan: FitPlan, left_out: list[int]) -> None:
         self._view, self._plan, self.metric = view, plan, Metric(view, plan.block, left_out)
+        self._rests = False
 
     def reset(self) -> None:
         self.metric.reset(self._plan.block)
@@ -50,9 +54,19 @@ class Learned(Memory):
         # A factor mixes entries, and would move those that a mask on the gradient is meant to hold still.
         self._has_had_gradient: Tensor | None = torch.zeros_like(self._view.zeros(), dtype=torch.bool)
 
-    def suits(self, is_batch: bool) -> bool:
+    def suits(self, is_batch: bool, rests: bool) -> bool:
         """If not, the rule starts afresh: neither kind of fit can go on from the other."""
-        return is_batch == (self.noise is not None)
+        return is_batch == (self.noise is not None) and not (rests and self.fits)
+
+    def rest(self, rests: bool) -> None:
+        """While it `rests`, it makes no fits."""
+        if rests and not self._rests:
+            warn(
+                "The loss changes from call to call at the same parameters, as it does with spectral_norm. "
+                "LQNSSO goes on without its metric, whose long moves outrun such a state. Pass metric=False "
+                "to confirm that, or metric=True to keep it."
+            )
+        self._rests = rests
 
     def add_batch(self, point: Point) -> None:
         """Symmetric factors change slowly, so the subspace goes on as it is."""
@@ -62,7 +76,7 @@ class Learned(Memory):
 
     def refit(self, space: Subspace, point: Point) -> None:
         """Fit the metric to the pairs if that is due. A fit that fails costs the history, and no more."""
-        if not self._plan.is_due(space, self.fits):
+        if self._rests or not self._plan.is_due(space, self.fits):
             return
         before = [list(pair) for pair in self.metric.factors]
         try:
