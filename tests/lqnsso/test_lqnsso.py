@@ -63,7 +63,7 @@ def test_adaptive_matches_the_dense_reference(flattens, history_size):
 
     def search(line):
         trial = StrongWolfe()(line)
-        steps.append(trial.step)
+        steps.append((trial.step, line.first_step))
         return trial
 
     path = follow(
@@ -73,11 +73,11 @@ def test_adaptive_matches_the_dense_reference(flattens, history_size):
         20,
     )
     reference = DenseAdaptive(path[0][2], history_size)
-    for (x, loss, gradient), (next_x, next_loss, next_gradient), step in zip(path, path[1:], steps):
+    for (x, loss, gradient), (next_x, next_loss, next_gradient), (step, first) in zip(path, path[1:], steps):
         direction = reference.direction(gradient)
         if reference.last_move is not None:
             torch.testing.assert_close(next_x - x, step * direction, atol=1e-7, rtol=1e-5)
-        reference.observe(next_x - x, step, gradient, next_gradient, loss - next_loss)
+        reference.observe(next_x - x, step, gradient, next_gradient, loss - next_loss, step < first)
 
 
 @pytest.mark.parametrize("history_size", [1, 2, 3, 5])

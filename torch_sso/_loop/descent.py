@@ -204,8 +204,8 @@ class Descent:
         if not (again := self._measure_again(objective, groups)):
             self.reason = StopReason.NON_FINITE if objective.calls_left else StopReason.MAX_EVAL
             return point, setting
-        if again.loss != point.loss and not objective.edits.seen:
-            again = self.entry.follow_drift(again, objective, setting.options) or again
+        if not objective.edits.seen:
+            again = self.entry.follow_drift(again, point.loss, objective, setting.options) or again
         self.entry.remember(again)
         self.progress.restart(again)
         setting = setting._replace(drifts=self.entry.drift.is_found)

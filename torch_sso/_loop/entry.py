@@ -110,7 +110,7 @@ class Entry:
             self.changed = abs(point.loss - self.loss) > tolerance * abs(point.loss)
             if not self.changed:
                 self.changes.forget()
-            elif lr and (drifted := self.follow_drift(point, objective, options)):
+            elif lr and (drifted := self.follow_drift(point, self.loss, objective, options)):
                 point = drifted
             elif options["minibatch"] is None and options["max_iter"] in (None, 1) and lr:
                 may_probe = options["max_iter"] is None and not options.get("max_step")  # it may go far
@@ -122,9 +122,12 @@ class Entry:
         limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
         return point, Setting(objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found)
 
-    def follow_drift(self, point: Point, objective: Objective, options: dict[str, Any]) -> Point | None:
-        """If the closure's own state has changed the loss at `point`, that point as it is by now."""
-        if options["minibatch"] or self.changes.minibatch or self.gradient is None:
+    def follow_drift(
+        self, point: Point, last: float, objective: Objective, options: dict[str, Any]
+    ) -> Point | None:
+        """If the closure's own state has changed the loss at `point` from the `last`, that point as it is by now."""
+        is_likely = self.drift.is_found or 0 < abs(point.loss - last) < abs(last) / 2
+        if options["minibatch"] or self.changes.minibatch or self.gradient is None or not is_likely:
             return None
         return self.drift.follow(self._view, self.gradient, point, partial(self._repeat, objective))
 

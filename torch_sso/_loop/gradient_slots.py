@@ -63,13 +63,13 @@ class GradientSlots:
             old = unwritten.get(param) if old is None else old
             param.grad = _zeros_like(old) if old is not None and old.layout is torch.strided else None
             if old is not None and param.grad is not None:
-                swapped.append((param, param.grad, param.grad._version, old, _version(old)))
+                swapped.append((param, param.grad, _stamp(param.grad), old, _version(old)))
         with self._watching_for_accumulation():
             result = closure()
         kept = [entry for entry in swapped if entry[0].grad is entry[1]]
         self._discards = bool(swapped) and not kept
         # A write through .data or NumPy leaves the version alone, so only the values can tell.
-        doubtful = [e for e in kept if e[1]._version == e[2] or _version(e[3]) != e[4]]
+        doubtful = [e for e in kept if _stamp(e[1]) == e[2] or _version(e[3]) != e[4]]
         written = torch.stack([local(e[1]).any() for e in doubtful]).tolist() if doubtful else []
         for (param, zeros, _, old, version), is_written in zip(doubtful, written):
             if not is_written and (_version(old) != version or old.is_inference()):
@@ -108,6 +108,11 @@ class GradientSlots:
 
 def _version(grad: Tensor) -> int:
     return -1 if grad.is_inference() else grad._version
+
+
+def _stamp(grad: Tensor) -> tuple[int, int]:
+    """It changes with a write in place, and with an assignment to `.data`."""
+    return _version(grad), local(grad).data_ptr()
 
 
 def _zeros_like(grad: Tensor) -> Tensor:

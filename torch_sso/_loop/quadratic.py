@@ -36,7 +36,7 @@ def minimum(probes: list[Probe], epsilon: float) -> Minimum:
     bends = crossed.diagonal()
     is_cut = is_cut & (falls >= bends)
     shares, free, at_bounds = is_cut.astype(float), ~is_cut, float((falls - bends / 2)[is_cut].sum())
-    units = 1 / np.sqrt(np.maximum(np.abs(bends), 1e-3 * falls)[free] + 1e-300)
+    units = 1 / np.sqrt(np.maximum(np.abs(bends), epsilon**0.5 * falls)[free] + 1e-300)
     crossed = np.nan_to_num(crossed[free][:, free] * units * units[:, None]).clip(-1e100, 1e100)
     np.fill_diagonal(crossed, 1.0)
     values, vectors = np.linalg.eigh((crossed + crossed.T) / 2)

@@ -61,6 +61,7 @@ class Stopping:
         self._tolerance_change = max(setting.options["tolerance_change"] or 0.0, 0.0)
         self._tolerance_relative = setting.options.get("tolerance_relative") or 0.0
         self._finding, self._otherwise = Finding(False), StopReason.STALLED
+        self._first_slopes = entry.gradient.abs() if self._view.dimension <= FEW_ENTRIES else None
 
     def on_entry(self) -> StopReason | None:
         if not self._setting.lr:
@@ -153,7 +154,9 @@ class Stopping:
         )
         surveys = progress.surveys or min(2**progress.rescues, _MOST_SURVEYS)
         progress.surveys, self._otherwise = surveys * may_help, otherwise
-        finding = Survey(self._walker, self._rule, self._setting, point, progress.noise).run()
+        finding = Survey(self._walker, self._rule, self._setting, point, progress.noise).run(
+            self._first_slopes
+        )
         self._finding = finding if may_help else Finding(finding.is_minimum)
         progress.surveys = surveys if self.way_on else 0
         return finding.is_minimum
@@ -195,6 +198,7 @@ class Stopping:
             and move.new.gradient_norm <= epsilon * self._entry.gradient_norm
             # A small gradient alone proves little after a start high up a steep wall.
             and move.step * move.direction.length <= epsilon * self._setting.x_norm
+            and move.old.loss - move.new.loss <= 0.01 * abs(move.old.loss)
         )
 
     def _is_small(self, move: Move) -> bool:

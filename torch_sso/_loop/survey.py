@@ -26,7 +26,9 @@ _CLASSES, _CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio
 _COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
 _NEGLIGIBLE = 1e-12  # of the loss
 _LEAST_BEND, _AIM, _MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
+_KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
 _TRIES = 5
+_FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
 class Finding(NamedTuple):
@@ -46,12 +48,12 @@ class Survey:
         self._x_norm = self._view.norm(point.x)
         self._setting = setting._replace(x_norm=self._x_norm, options={**setting.options, "max_step": None})
         self._limit, self._objective = setting.options.get("max_step") or math.inf, setting.objective
-        self._noise = noise
+        self._noise, self._has_kink = noise, False
 
-    def run(self) -> Finding:
-        """It ends with a call at the point, so that `.grad` and the closure's own log are those of the point."""
+    def run(self, first_slopes: Tensor | None) -> Finding:
+        """It ends with a call at the point, so that `.grad` and the closure's own log are the point's."""
         point = self._point
-        if point.gradient_norm * max(self._x_norm, 1.0) <= _NEGLIGIBLE * abs(point.loss):
+        if self._is_level(first_slopes):
             return self._confirmed() if self._objective.last_loss != point.loss else Finding(True)
         self._downhill = self._rule.steepest(point, self._setting)
         if not self._downhill.slope < 0:
@@ -60,10 +62,11 @@ class Survey:
         if self._is_zero():
             return self._confirmed()
         self._classes, self._count = self._classify()
-        if (found := self._fit()) and (found.most_gain <= self._hidden or self._is_zero()):
+        found = self._fit()
+        if found and not self._has_kink and (found.most_gain <= self._hidden or self._is_zero()):
             return self._confirmed()
         self._walker.come_back()
-        if not found or not math.isfinite(found.most_gain):
+        if not found or not self._hidden < found.most_gain < math.inf:
             return Finding(False)
         vector = self._downhill.vector * point.x.new_tensor(found.steps)[self._classes.int()]
         way_on = self._rule.along(vector, point)
@@ -74,6 +77,19 @@ class Survey:
     def _hidden(self) -> float:
         rounding = min(16 * self._objective.epsilon, _COARSEST) * abs(self._point.loss)
         return rounding + 4 * self._noise + self._view.limits.tiny
+
+    def _is_level(self, first_slopes: Tensor | None) -> bool:
+        """Whether a move as long as the point itself would gain nothing, even with no curvature.
+
+        A gain of some roundings counts as nothing if every entry's slope has fallen far since the step began.
+        """
+        point, epsilon = self._point, min(self._objective.epsilon, _FLOAT32_EPSILON)
+        gain, size = point.gradient_norm * max(self._x_norm, 1.0), abs(point.loss)
+        return gain <= _NEGLIGIBLE * size or (
+            first_slopes is not None
+            and gain <= 64 * epsilon * size
+            and not self._view.anywhere(point.projected.abs() > math.sqrt(epsilon) * first_slopes)
+        )
 
     def _is_zero(self) -> bool:
         """Whether the loss is 0 to within its noise, and so flat that it cannot be on its way below."""
@@ -121,7 +137,7 @@ class Survey:
         return (self._downhill.vector * (self._classes == index) for index in range(self._count))
 
     def _fit(self) -> Minimum | None:
-        """None if the loss is not finite next to the point."""
+        """None if the loss is not finite nearby, or `max_step` is too short to show its curvature."""
         probes = list(takewhile(bool, map(self._probe, self._parts())))
         if len(probes) < self._count:
             return None
@@ -139,11 +155,15 @@ class Survey:
         if not (length := view.norm(part)):
             return Probe(0.0, 0.0, np.zeros(self._count), True)
         size = view.norm(self._unscaled(self._point.x * (part != 0)))
-        longest = min(self._room(part), self._limit / view.largest_entry(part), max(size, 1.0) / length)
-        step, probe = slight(view.epsilon) * (size or 1.0) / length, None
+        allowed = self._limit / view.largest_entry(part)
+        longest = min(self._room(part), allowed, max(size, 1.0) / length)
+        step, probe, is_kinked = slight(view.epsilon) * (size or 1.0) / length, None, False
         for _ in range(_TRIES):
             if measured := self._measure(part, step := min(step, longest)):
-                probe, bend, misfit = measured
+                probe, bend, excess = measured
+                misfit, is_kinked = abs(excess), excess > _KINK * bend + self._hidden
+                if step == allowed and bend < math.sqrt(view.epsilon) * probe.fall and misfit < self._hidden:
+                    return None
                 relative = max(bend, misfit) / self._hidden
                 is_short = relative < _LEAST_BEND and step < longest
                 is_long = relative > _MOST_BEND and misfit > 0.02 * bend + self._hidden
@@ -154,10 +174,11 @@ class Survey:
                 break
             else:
                 step /= 100
+        self._has_kink |= is_kinked
         return probe
 
     def _measure(self, part: Tensor, step: float) -> tuple[Probe, float, float] | None:
-        """Also the size of sᵀy, and by how much the loss misses the parabola."""
+        """Also the size of sᵀy, and by how much the loss lies above the parabola."""
         view, point = self._view, self._point
         if (found := self._visit(move := part * step)) is None:
             return None
@@ -168,8 +189,8 @@ class Survey:
         changes = np.array(view.ranks.total(products).tolist()) / step
         quantum = unseen_fall(point.loss, found.loss, -slope - bend / 2, self._objective.epsilon)
         self._noise = max(self._noise, quantum)
-        misfit = abs(found.loss - point.loss - slope - bend / 2)
-        return Probe(step, -slope, changes, step >= self._room(part)), abs(bend), misfit
+        excess = found.loss - point.loss - slope - bend / 2
+        return Probe(step, -slope, changes, step >= self._room(part)), abs(bend), excess
 
     def _room(self, part: Tensor) -> float:
         """The step at which it can go no further. Before that, a box may hold some entries back."""
