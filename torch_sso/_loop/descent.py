@@ -153,10 +153,11 @@ class Descent:
             direction = stopping.way_on or self._guarded(self.rule.propose, point, setting)
             if reason := stopping.before_search(direction):
                 break
+            objective.noise = self.progress.noise
             line, before = ClosureLine(self.walker, self.rule, setting, point, direction), self.iterations
             trial = self._search(line, direction.search or search, setting)
-            point = self._guarded(self._move, line, trial or line.best, setting)
             self.progress.noise = max(self.progress.noise, line.roughness.noise)
+            point = self._guarded(self._move, line, trial or line.best, setting)
             self._error = None if line.met_finite else line.error or self._error
             failures = 0 if trial else failures + 1
             self.walker.caution = (
@@ -232,10 +233,11 @@ class Descent:
     def _search(self, line: ClosureLine, search: LineSearch, setting: Setting) -> Trial | None:
         """An acceptable trial whose gradient is at hand, or None."""
         try:
-            trial = search(line) if self._is_usable(line) else None
+            try:
+                trial = search(line) if self._is_usable(line) else None
+            except Drowned as drowned:
+                trial = drowned.trial
             return trial if trial and trial.step and line.point_at(trial) else None
-        except Drowned:
-            return None
         except BudgetSpent:
             if not line.best.step:
                 self.walker.tread_carefully()

@@ -120,7 +120,9 @@ class Entry:
         if options["minibatch"] is None and not self.changes.minibatch:
             self.remember_start(point)
         limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
-        return point, Setting(objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found)
+        return point, Setting(
+            objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found, point.loss
+        )
 
     def follow_drift(
         self, point: Point, last: float, objective: Objective, options: dict[str, Any]

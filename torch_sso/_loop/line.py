@@ -23,7 +23,9 @@ class ClosureLine:
         self._walker, self._rule, self.origin, self.direction = walker, rule, origin, direction
         self._objective: Objective = setting.objective
         self.start = self.best = Trial(0.0, origin.loss, direction.slope)
-        self.epsilon = self._objective.epsilon
+        self.rounding = self.epsilon = self._objective.epsilon
+        self.slack = setting.ceiling - origin.loss
+        self._allow_for(self._objective.noise)
         self.met_finite = self.met_non_finite = False
         self.error: BaseException | None = None  # the last numerical one that a trial raised
         self._trials = 0
@@ -45,6 +47,11 @@ class ClosureLine:
         largest = self._walker.view.largest_entry(self._shift) if limit else 0.0
         return limit / largest if limit and largest > 0 else math.inf
 
+    def _allow_for(self, noise: float) -> None:
+        """Within noise a search goes by the slopes, provided that the step as a whole cannot end higher."""
+        if noise and self.start.loss:
+            self.epsilon = max(self.epsilon, min(noise, self.slack / 2) / abs(self.start.loss))
+
     def __call__(self, step: float) -> Trial:
         self._objective.check_budget()
         self._trials += 1
@@ -60,6 +67,7 @@ class ClosureLine:
             self.best = trial
         elif self._rule.descends and not self.best.step:
             self.roughness.check(self, trial)
+            self._allow_for(self.roughness.noise)
         return trial
 
     def probe(self, step: float) -> Point | None:
@@ -69,7 +77,7 @@ class ClosureLine:
 
     def is_slight(self, step: float, in_each_entry: bool) -> bool:
         """Whether it changes the parameters only slightly: as a whole, or also `in_each_entry`."""
-        walker, share = self._walker, slight(self.epsilon)
+        walker, share = self._walker, slight(self.rounding)
         if step * self.direction.length > share * walker.reach:
             return False
         return not (
@@ -88,7 +96,7 @@ class ClosureLine:
         """The point of a trial, or None if it is not finite. One that was not kept costs another call."""
         # Where the closure edits trials, only a call can say where an earlier one ended up.
         lost = trial.step not in self._kept or (self._objective.edits.seen and trial.step != self._placed)
-        if lost and not math.isfinite(self(trial.step).loss):
+        if lost and not self.probe(trial.step):
             return None
         if trial.step != self._placed:
             self._place(trial.step)

@@ -109,7 +109,7 @@ class Objective:
         self.calls, self.fresh_starts, self.last_loss = 0, 0, math.nan
         self.precision = UserPrecision(view.device)
         self.scales: list[float] = []
-        self.epsilon = view.limits.eps
+        self.epsilon, self.noise = view.limits.eps, 0.0
         self._randomness, self._in_inference = randomness, in_inference
 
     def weigh_groups(self, groups: Groups) -> float:

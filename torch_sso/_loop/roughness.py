@@ -10,7 +10,10 @@ _HOPELESS = 30  # the noise, over what the slopes promise
 
 
 class Drowned(Exception):
-    """Noise hides whatever the line has to offer, so its search may as well end."""
+    """The search has met noise, and may as well end: at a `trial` that only noise spoke against, if any."""
+
+    def __init__(self, trial: Trial | None = None) -> None:
+        self.trial = trial
 
 
 def slight(epsilon: float) -> float:
@@ -31,7 +34,8 @@ class Ground(Protocol):
     """What `Roughness` asks of its line."""
 
     start: Trial
-    epsilon: float
+    rounding: float
+    slack: float
 
     def is_slight(self, step: float, in_each_entry: bool) -> bool: ...
 
@@ -48,17 +52,22 @@ class Roughness:
     def __init__(self) -> None:
         self.noise = self._last_rise = 0.0
         self._has_repeated = False
+        self._sound: Trial | None = None  # the first trial that its slope would accept
 
     def check(self, line: Ground, trial: Trial) -> None:
         start, size, step = line.start, abs(line.start.loss), abs(trial.step)
         promised, rise = -step * (start.slope + trial.slope) / 2, trial.loss - start.loss
-        if quantum := unseen_fall(start.loss, trial.loss, promised, line.epsilon):
+        if quantum := unseen_fall(start.loss, trial.loss, promised, line.rounding):
             self.noise = max(self.noise, quantum)
             raise Drowned
-        if rise <= 2 * step * max(abs(start.slope), abs(trial.slope)) + 2 * line.epsilon * size:
+        if not self._sound and abs(trial.slope) <= -0.9 * start.slope and rise <= line.slack:
+            self._sound = trial
+        if rise <= 2 * step * max(abs(start.slope), abs(trial.slope)) + 2 * line.rounding * size:
             return
-        is_large = rise > slight(line.epsilon) * size
-        is_noise, stays = line.is_slight(step, is_large), rise / 2 < self._last_rise < 2 * rise
+        is_large = rise > slight(line.rounding) * size
+        is_straight = abs(trial.slope - start.slope) < -start.slope / 2
+        is_noise = line.is_slight(step, is_large and not is_straight)
+        stays = rise / 2 < self._last_rise < 2 * rise
         is_hopeless, self._last_rise = is_noise and _HOPELESS * _promise(start, trial) < rise, rise
         if is_large and (stays or is_hopeless) and not self._has_repeated:
             self._has_repeated = True
@@ -66,6 +75,8 @@ class Roughness:
                 raise Outdated
         if is_noise:
             self.noise = max(self.noise, rise)
+        if self._sound and self._sound.loss - start.loss <= 2 * self.noise > 0:
+            raise Drowned(self._sound)
         if is_hopeless:
             raise Drowned
 

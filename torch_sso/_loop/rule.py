@@ -45,6 +45,7 @@ class Setting(NamedTuple):
     max_iter: int
     arrival: Arrival
     drifts: bool = False  # whether the closure has a state that follows the parameters
+    ceiling: float = -float("inf")  # the loss on entry, above which the step must not end
 
     @property
     def changed(self) -> bool:

@@ -39,7 +39,7 @@ class Progress:
     def count_idle(self, point: Point) -> int:
         self.idle_iterations += 1
         if point.loss < self.lowest_loss - self.noise:
-            noise = self.noise / 2
+            noise = self.noise * min(0.9, abs(point.loss) / (abs(self.lowest_loss) or 1))
             self.restart(point)
             self.noise = noise
         elif point.gradient_norm < self.lowest_gradient_norm:
