@@ -1,7 +1,7 @@
 """A tanh network of (x, t) with its derivatives: u, u_x, u_t, and the second ones along the axes `twice`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,7 @@ def by_autograd(u: Network, points: Tensor, twice: tuple[int, ...]) -> list[Tens
     """It costs what the usual PINN's code does. Unlike autograd.grad, it works under vmap."""
 
     def first(points: Tensor) -> tuple[Tensor, Tensor]:
-        value, pull, *_ = torch.func.vjp(u, points)
+        value, pull, *_ = torch.func.vjp(u.__call__, points)
         return pull(torch.ones_like(value))[0], value
 
     slopes, pull, value = torch.func.vjp(first, points, has_aux=True)  # type: ignore[misc]
@@ -36,12 +36,10 @@ def by_autograd(u: Network, points: Tensor, twice: tuple[int, ...]) -> list[Tens
 
 def by_chain_rule(u: Network, points: Tensor, twice: tuple[int, ...]) -> list[Tensor]:
     """The same up to rounding, and faster, for runs that are not timed."""
-    value, slopes = (
-        u.layers[0]((points - u.centre) * u.scales),
-        list(u.scales[:, None] * u.layers[0].weight.T),
-    )
+    first, *others = cast(list[nn.Linear], u.layers[::2])
+    value, slopes = first((points - u.centre) * u.scales), list(u.scales[:, None] * first.weight.T)
     bends = [torch.zeros_like(slopes[0]) for _ in twice]
-    for layer in u.layers[2::2]:
+    for layer in others:
         value = value.tanh()
         gain = torch.addcmul(value.new_ones(()), value, value, value=-1)
         passed = [gain * slope for slope in slopes]

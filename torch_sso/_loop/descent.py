@@ -22,6 +22,7 @@ from torch_sso.line_search import LineSearch, Trial
 from torch_sso.report import StopReason
 
 T = TypeVar("T")
+_SETTLING_CALLS, _SETTLED = 10, 0.01
 _STUCK = (StopReason.NON_FINITE, StopReason.LINE_SEARCH_FAILED, StopReason.STALLED)
 
 
@@ -131,11 +132,8 @@ class Descent:
                     self.progress.dead_end = last[2]  # the closure holds the same entries as it did then
         if self._error is not None and self.reason in _STUCK:
             raise self._error  # no shorter step helped
-        is_stale = (
-            setting.drifts and objective.last_loss != self.entry.loss
-        )  # rejected trials moved the state
-        if is_stale and (again := self._measure_again(objective, groups)):
-            self.entry.remember(again)
+        if setting.drifts and setting.arrival is not Arrival.NEW_BATCH:
+            self._settle(objective, groups)
 
     def _iterate(
         self, point: Point, setting: Setting, search: LineSearch, observer: Observer, counted: int
@@ -213,6 +211,16 @@ class Descent:
         arrival = setting.arrival if setting.arrival is Arrival.NEW_BATCH else Arrival.SHIFTED
         self._guarded(self.rule.begin, again, setting._replace(arrival=arrival))
         return again, setting
+
+    def _settle(self, objective: Objective, groups: Groups) -> None:
+        """Let a state catch up with the parameters, so that the reported loss is the model's."""
+        for _ in range(_SETTLING_CALLS):
+            last = objective.last_loss
+            if (again := self._measure_again(objective, groups)) is None:
+                break
+            self.entry.remember(again)
+            if abs(again.loss - last) <= _SETTLED * abs(last):
+                break
 
     def _measure_again(self, objective: Objective, groups: Groups) -> Point | None:
         self.walker.come_back()

@@ -127,7 +127,7 @@ class Entry:
     def follow_drift(
         self, point: Point, last: float, objective: Objective, options: dict[str, Any]
     ) -> Point | None:
-        """If the closure's own state has changed the loss at `point` from the `last`, that point as it is by now."""
+        """If the closure's own state has moved the loss away from the `last`, `point` as it is by now."""
         is_likely = self.drift.is_found or 0 < abs(point.loss - last) < abs(last) / 2
         if options["minibatch"] or self.changes.minibatch or self.gradient is None or not is_likely:
             return None

@@ -96,7 +96,7 @@ class Survey:
         point, epsilon = self._point, self._objective.epsilon
         return (
             abs(point.loss) <= 4 * self._noise <= 4 * epsilon
-            and 0 < self._noise
+            and self._noise > 0
             and point.gradient_norm <= epsilon
         )
 
@@ -138,10 +138,10 @@ class Survey:
 
     def _fit(self) -> Minimum | None:
         """None if the loss is not finite nearby, or `max_step` is too short to show its curvature."""
-        probes = list(takewhile(bool, map(self._probe, self._parts())))
+        probes = cast(list[Probe], list(takewhile(bool, map(self._probe, self._parts()))))
         if len(probes) < self._count:
             return None
-        found = minimum(probes := cast(list[Probe], probes), self._view.epsilon)
+        found = minimum(probes, self._view.epsilon)
         if not found.gain <= self._hidden < found.most_gain:
             return found
         for index, (probe, part) in enumerate(zip(probes, self._parts())):
