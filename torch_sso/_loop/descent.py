@@ -18,11 +18,12 @@ from torch_sso._loop.stopping import Progress, Stopping
 from torch_sso._loop.unseen import Unseen
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.flat import FlatView, Groups
+from torch_sso._warn import warn
 from torch_sso.line_search import LineSearch, Trial
 from torch_sso.report import StopReason
 
 T = TypeVar("T")
-_SETTLING_CALLS, _SETTLED = 10, 0.01
+_SETTLING_CALLS, _SETTLED = 100, 0.01
 _STUCK = (StopReason.NON_FINITE, StopReason.LINE_SEARCH_FAILED, StopReason.STALLED)
 
 
@@ -217,10 +218,11 @@ class Descent:
         for _ in range(_SETTLING_CALLS):
             last = objective.last_loss
             if (again := self._measure_again(objective, groups)) is None:
-                break
+                return
             self.entry.remember(again)
             if abs(again.loss - last) <= _SETTLED * abs(last):
-                break
+                return
+        warn("The loss goes on changing at the same parameters, so the next call will not give the report's.")
 
     def _measure_again(self, objective: Objective, groups: Groups) -> Point | None:
         self.walker.come_back()
