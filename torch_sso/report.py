@@ -24,6 +24,7 @@ class StopReason(str, Enum):
     GATHERING = "gathering"
 
 
+CONVERGED = (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION)
 _ADVICE = {
     StopReason.MAX_ITER: "The step made all its iterations. Call step again to go on.",
     StopReason.MAX_EVAL: "The step used all its closure calls. Call step again, or raise max_eval.",
@@ -72,7 +73,7 @@ class StepReport:
 
     @property
     def converged(self) -> bool:
-        return self.reason in (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION)
+        return self.reason in CONVERGED
 
     @property
     def advice(self) -> str:

@@ -44,6 +44,7 @@ class Descent:
         self.capacity = rule.capacity + 6  # x, the three of `entry`, and two masks of entries
         self.reason: StopReason | None = None
         self.iterations = self.calls = 0
+        self.surveys_first = False  # for a start at which another method has got stuck
         self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
         self._slots, self._randomness = GradientSlots(view.params), Randomness(view.device)
 
@@ -118,6 +119,7 @@ class Descent:
         point, setting = self.entry.enter(objective, first, groups)
         if setting.arrival is not Arrival.RESUMED:
             self.progress.restart(point)
+            self.progress.surveys = int(self.surveys_first)
         self._guarded(self.rule.begin, point, setting)
         self.reason, counted = StopReason.INTERRUPTED, observer.counts["n_iter"]
         # Even a step that stops at once counts one. DeepXDE takes exactly that for the sign to end.

@@ -104,7 +104,7 @@ class Entry:
         """The starting point and the step's setting. The closure has just returned `first`."""
         options = groups[0]
         point, lr = self.measure(objective, first, groups)
-        require_finite(point)
+        require_finite(point.loss, point.gradient_norm)
         if self.loss is not None:
             tolerance = _SAME_LOSS * min(objective.epsilon, _FLOAT32_EPSILON)
             self.changed = abs(point.loss - self.loss) > tolerance * abs(point.loss)
@@ -196,10 +196,10 @@ class Entry:
         return start if start.is_finite() else None
 
 
-def require_finite(point: Point) -> None:
-    if not point.is_finite():
+def require_finite(loss: float, gradient_norm: float) -> None:
+    if not (math.isfinite(loss) and math.isfinite(gradient_norm)):
         raise ValueError(
-            f"The {'gradient' if math.isfinite(point.loss) else f'loss ({point.loss})'} is not finite at the "
+            f"The {'gradient' if math.isfinite(loss) else f'loss ({loss})'} is not finite at the "
             "start of the step, so the parameters were left as they are. Check the batch and the initial "
             "values for NaN or infinity, and the loss for log(0), sqrt(0) or a division by zero."
         )

@@ -135,13 +135,17 @@ class Rule(Memory):
         return direction.slope < -self.view.limits.eps * direction.length * point.gradient_norm
 
     def first_length(self, point: Point, setting: Setting) -> float:
-        """How far to try when no curvature is known.
+        return first_length(point.loss, point.gradient_norm, setting.x_norm, self.view.limits.eps)
 
-        It depends neither on the scale of the loss nor, beyond standing out from rounding, on the origin.
-        """
-        to_zero_loss = 2 * abs(point.loss) / point.gradient_norm
-        visible = 16 * self.view.limits.eps * setting.x_norm if setting.x_norm < float("inf") else 0.0
-        return max(min(max(to_zero_loss, 1e-3), 1.0), visible)
+
+def first_length(loss: float, gradient_norm: float, x_norm: float, epsilon: float) -> float:
+    """How far to try when no curvature is known.
+
+    It depends neither on the scale of the loss nor, beyond standing out from rounding, on the origin.
+    """
+    to_zero_loss = 2 * abs(loss) / gradient_norm
+    visible = 16 * epsilon * x_norm if x_norm < float("inf") else 0.0
+    return max(min(max(to_zero_loss, 1e-3), 1.0), visible)
 
 
 class SearchingRule(Rule):

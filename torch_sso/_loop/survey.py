@@ -5,7 +5,7 @@ or where entries of very different sizes share one step. docs/stopping.md descri
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import takewhile
 from typing import NamedTuple, cast
 
@@ -22,12 +22,12 @@ from torch_sso._loop.walker import Walker
 from torch_sso.line_search import StrongWolfe
 
 FEW_ENTRIES = 32  # up to which each is a class of its own
-_CLASSES, _CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio of sizes within one
+CLASSES, CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio of sizes within one
 _COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
 _NEGLIGIBLE = 1e-12  # of the loss
-_LEAST_BEND, _AIM, _MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
-_KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
-_TRIES = 5
+LEAST_BEND, AIM, MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
+KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
+TRIES = 5
 _FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
@@ -38,6 +38,17 @@ class Finding(NamedTuple):
     way_on: Direction | None = None
     hidden: float = 0.0  # the largest gain that rounding could account for
     is_complete: bool = False  # whether `way_on` is Newton's step in the whole space
+
+
+def is_level(
+    loss: float, gradient_norm: float, x_norm: float, epsilon: float, has_fallen_by: Callable[[float], bool]
+) -> bool:
+    """Whether a move as long as the point itself would gain nothing, even with no curvature.
+
+    A gain of some roundings counts as nothing if every entry's slope `has_fallen_by` half its digits.
+    """
+    gain, size, epsilon = gradient_norm * max(x_norm, 1.0), abs(loss), min(epsilon, _FLOAT32_EPSILON)
+    return gain <= _NEGLIGIBLE * size or (gain <= 64 * epsilon * size and has_fallen_by(math.sqrt(epsilon)))
 
 
 class Survey:
@@ -79,17 +90,11 @@ class Survey:
         return rounding + 4 * self._noise + self._view.limits.tiny
 
     def _is_level(self, first_slopes: Tensor | None) -> bool:
-        """Whether a move as long as the point itself would gain nothing, even with no curvature.
+        def has_fallen_by(share: float) -> bool:
+            return first_slopes is not None and not self._view.anywhere(point.projected.abs() > share * first_slopes)
 
-        A gain of some roundings counts as nothing if every entry's slope has fallen far since the step began.
-        """
-        point, epsilon = self._point, min(self._objective.epsilon, _FLOAT32_EPSILON)
-        gain, size = point.gradient_norm * max(self._x_norm, 1.0), abs(point.loss)
-        return gain <= _NEGLIGIBLE * size or (
-            first_slopes is not None
-            and gain <= 64 * epsilon * size
-            and not self._view.anywhere(point.projected.abs() > math.sqrt(epsilon) * first_slopes)
-        )
+        point = self._point
+        return is_level(point.loss, point.gradient_norm, self._x_norm, self._objective.epsilon, has_fallen_by)
 
     def _is_zero(self) -> bool:
         """Whether the loss is 0 to within its noise, and so flat that it cannot be on its way below."""
@@ -128,8 +133,8 @@ class Survey:
             most = 1  # a part of a feasible direction need not be feasible
         if view.dimension <= min(FEW_ENTRIES, most) and view.ranks.shards == 1:
             return torch.arange(view.length, dtype=torch.uint8, device=view.device), view.length
-        count, largest = int(min(_CLASSES, most)), view.largest_entry(sizes) or 1.0
-        levels = sizes.div_(largest).log_().div_(-math.log(_CLASS_WIDTH))
+        count, largest = int(min(CLASSES, most)), view.largest_entry(sizes) or 1.0
+        levels = sizes.div_(largest).log_().div_(-math.log(CLASS_WIDTH))
         return levels.clamp_(0, count - 1).to(torch.uint8), count
 
     def _parts(self) -> Iterator[Tensor]:
@@ -158,18 +163,18 @@ class Survey:
         allowed = self._limit / view.largest_entry(part)
         longest = min(self._room(part), allowed, max(size, 1.0) / length)
         step, probe, is_kinked = slight(view.epsilon) * (size or 1.0) / length, None, False
-        for _ in range(_TRIES):
+        for _ in range(TRIES):
             if measured := self._measure(part, step := min(step, longest)):
                 probe, bend, excess = measured
-                misfit, is_kinked = abs(excess), excess > _KINK * bend + self._hidden
+                misfit, is_kinked = abs(excess), excess > KINK * bend + self._hidden
                 if step == allowed and bend < math.sqrt(view.epsilon) * probe.fall and misfit < self._hidden:
                     return None
                 relative = max(bend, misfit) / self._hidden
-                is_short = relative < _LEAST_BEND and step < longest
-                is_long = relative > _MOST_BEND and misfit > 0.02 * bend + self._hidden
+                is_short = relative < LEAST_BEND and step < longest
+                is_long = relative > MOST_BEND and misfit > 0.02 * bend + self._hidden
                 if not (is_short or is_long):
                     break
-                step *= max(math.sqrt(_AIM / max(relative, 1e-6)), 1e-3)
+                step *= max(math.sqrt(AIM / max(relative, 1e-6)), 1e-3)
             elif probe:
                 break
             else:

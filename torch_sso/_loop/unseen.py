@@ -43,7 +43,7 @@ class Unseen:
             self.retreats += 1
             walker.go_to(old.x)
             point = old._replace(x=walker.x.vector)
-        require_finite(point)
+        require_finite(point.loss, point.gradient_norm)
         entry.remember(point)
         return point, setting
 

@@ -20,8 +20,8 @@ from torch_sso.lqnsso._region.box import SHORTEST_HISTORY, Boxed
 from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.lqnsso._subspace.basis import Basis
 
-_GROWTH = 10  # the most that a first trial may be, over the longest move so far
-_SOUND_DROP = 300  # roundings of the loss
+GROWTH = 10  # the most that a first trial may be, over the longest move so far
+SOUND_DROP = 300  # roundings of the loss
 _IF_NOT_SAVED: dict[str, Any] = {
     **dict.fromkeys(("longest_move", "typical", "misled"), 0.0),
     **dict.fromkeys(("age", "wait", "fitted_at", "wary"), 0),
@@ -102,7 +102,7 @@ class AdaptiveRule(Rule):
         direction = self.region.direction(point, setting, *pace.plan())
         direction.search = pace.search
         if self.longest_move and direction.length:
-            direction.step = min(direction.step, _GROWTH * self.longest_move / direction.length / setting.lr)
+            direction.step = min(direction.step, GROWTH * self.longest_move / direction.length / setting.lr)
         return direction
 
     @np.errstate(all="ignore")
@@ -113,9 +113,9 @@ class AdaptiveRule(Rule):
         if not secant.predicted >= 0:
             self.reset()  # a clamped gradient would hide a broken model from the loop, by leading downhill
         elif 1e-290 < secant.predicted < math.inf and secant.descent > 0:
-            is_sound = drop > _SOUND_DROP * setting.objective.epsilon * abs(move.old.loss)
+            is_sound = drop > SOUND_DROP * setting.objective.epsilon * abs(move.old.loss)
             secant = secant._replace(was_too_long=move.step < setting.lr * move.direction.step)
-            self._pace(setting).learn(secant, drop if is_sound else None, setting)
+            self._pace(setting).learn(secant, drop if is_sound else None, setting.changed)
         if self.momentum:
             self.momentum.end_move()
 

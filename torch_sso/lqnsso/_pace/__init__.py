@@ -1,17 +1,29 @@
 """How far to go, and how much to believe of a move. Here: on an objective that holds for the whole step."""
 
 import math
+from typing import Protocol
 
-from torch_sso._loop.rule import Memory, Setting
+from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._subspace import Subspace
-from torch_sso.lqnsso._subspace.curvature import STEERING, Secant, damped
+from torch_sso.lqnsso._subspace.curvature import STEERING, InverseHessian, Secant, damped
 
-_WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
-_TIMID = 1.2  # predicted over observed curvature
-_TIMID_STREAK = 4
+WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
+TIMID = 1.2  # predicted over observed curvature
+TIMID_STREAK = 4
 _FLATTENED = 0.5  # the curvature at a step's end over its mean; Newton's step on an exponential gives 0.58
 _MISLED, _MEMORY, _WARY_MOVES = 2.5, 0.95, 200
+
+
+class Space(Protocol):
+    """What `Fixed` needs of a `Subspace`."""
+
+    model: InverseHessian
+    gradient: Array
+    last_pair: list[Array]
+
+    def keep_pair(self, shift: Array, change: Array) -> None: ...
+
+    def calibrate(self, secant: Secant, observed: float) -> bool: ...
 
 
 class Fixed(Memory):
@@ -20,7 +32,7 @@ class Fixed(Memory):
     saved = ("timid_streak", "has_flattened", "misled", "wary")
     search = None
 
-    def __init__(self, space: Subspace) -> None:
+    def __init__(self, space: Space) -> None:
         self._space = space
 
     def reset(self) -> None:
@@ -31,16 +43,16 @@ class Fixed(Memory):
         """What H turns into the direction, and the first trial along that."""
         return self._space.gradient, 1.0
 
-    def learn(self, secant: Secant, drop: float | None, setting: Setting) -> None:
-        """`drop` is the fall in loss, or None if rounding blurs it."""
+    def learn(self, secant: Secant, drop: float | None, has_changed: bool) -> None:
+        """`drop` is the fall in loss, or None if rounding blurs it. The objective may have changed before."""
         space, shift, change = self._space, secant.shift, secant.change
         observed = float(shift @ change)
-        if meets_wolfe := observed > _WOLFE * secant.descent:
+        if meets_wolfe := observed > WOLFE * secant.descent:
             space.keep_pair(shift, change)
         if observed > 0 and drop:
             change *= self._believed(end_curvature(drop, secant.descent, observed), secant.was_too_long)
         if not space.calibrate(secant, observed):
-            if setting.changed or not meets_wolfe:
+            if has_changed or not meets_wolfe:
                 change = damped(shift, change, secant.expected)
             ratio = secant.predicted / float(shift @ change)
             secant.steer(space.model, ratio, STEERING)
@@ -61,8 +73,8 @@ class Fixed(Memory):
 
     def _scale_learned(self, ratio: float) -> None:
         """What was learned goes stale as the loss flattens, which shows as one short step after another."""
-        self.timid_streak = self.timid_streak + 1 if ratio > _TIMID else 0
-        power = 1.25 if self.timid_streak >= _TIMID_STREAK else 0.25
+        self.timid_streak = self.timid_streak + 1 if ratio > TIMID else 0
+        power = 1.25 if self.timid_streak >= TIMID_STREAK else 0.25
         self._space.model.scale_learned(min(max(ratio, 0.5), 2.0) ** power)
 
 

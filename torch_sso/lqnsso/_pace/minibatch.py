@@ -2,7 +2,7 @@
 
 import math
 
-from torch_sso._loop.rule import Memory, Setting
+from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
 from torch_sso.line_search import Armijo
 from torch_sso.lqnsso._pace.momentum import Momentum
@@ -49,7 +49,7 @@ class Minibatch(Memory):
     def plan(self) -> tuple[Array, float]:
         return self._momentum.plan() if self._momentum else (self._space.gradient, _STEP * self.in_steps)
 
-    def learn(self, secant: Secant, drop: float | None, setting: Setting) -> None:
+    def learn(self, secant: Secant, drop: float | None, has_changed: bool) -> None:
         space, (shift, change, expected, descent, predicted, *_) = self._space, secant
         observed = float(shift @ change)
         if not space.calibrate(secant, observed):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_sso._checkpoint.format import Lost
@@ -13,9 +14,7 @@ from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._history_size import HistorySize
 from torch_sso.lqnsso._subspace.basis import Basis
-from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant
-
-_LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg
+from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, calibrate
 
 
 class Subspace(Memory):
@@ -86,10 +85,17 @@ class Subspace(Memory):
 
     def calibrate(self, secant: Secant, observed: float) -> bool:
         """Set γ if this is the first pair with some `observed` curvature, and return whether it is."""
-        if is_first := not self.calibrated and observed > _LEAST_CURVATURE * secant.descent:
-            length, self.calibrated = math.hypot(*secant.change), True
-            self.model.unexplored_scale = float(secant.shift @ secant.change) / length / length
+        is_first = not self.calibrated and calibrate(self.model, secant, observed)
+        self.calibrated |= is_first
         return is_first
+
+    def times(self, vector: Tensor) -> Tensor:
+        """The product with the inverse Hessian, which is γ outside the span."""
+        flat = torch.view_as_real(vector).flatten() if vector.is_complex() else vector
+        flat, scale = flat.to(self.basis.rows.spare.vector), self.model.unexplored_scale
+        inside = self.basis.project(flat, flat.norm().item() or 1.0)
+        product = scale * flat + self.basis.combine(self.model.times(inside) - scale * inside)
+        return torch.view_as_complex(product.view(-1, 2)) if vector.is_complex() else product
 
     def compress(self) -> None:
         """To half the size: what the next move needs, and then the most unusual directions."""

@@ -1,0 +1,126 @@
+"""Minimising a function to the end: one problem, or many independent ones at once."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict, overload
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from torch_sso._vector.bound_forms import Bounds
+from torch_sso.minimization import _batch, _single
+from torch_sso.minimization._problem import Limits, Problem
+from torch_sso.minimization._progress import Bar
+from torch_sso.minimization._result import BatchResult, InverseHessian, Result
+
+__all__ = ["BatchResult", "InverseHessian", "Result", "minimize"]
+
+
+class _Options(TypedDict, total=False):
+    bounds: Bounds | None
+    max_eval: int | None
+    tolerance_grad: float | None
+    tolerance_change: float | None
+    tolerance_relative: float | None
+    max_step: float | None
+    history_size: int | None
+    progress: bool
+
+
+@overload
+def minimize(
+    fun: Callable[..., Tensor],
+    x0: Any,
+    args: Any = (),
+    *,
+    batched: Literal[False] = False,
+    callback: Callable[[Result], Any] | None = None,
+    **options: Unpack[_Options],
+) -> Result: ...
+
+
+@overload
+def minimize(
+    fun: Callable[..., Tensor],
+    x0: Any,
+    args: Any = (),
+    *,
+    batched: Literal[True],
+    callback: Callable[[BatchResult], Any] | None = None,
+    **options: Unpack[_Options],
+) -> BatchResult: ...
+
+
+@overload
+def minimize(
+    fun: Callable[..., Tensor],
+    x0: Any,
+    args: Any = (),
+    *,
+    batched: bool,
+    callback: Callable[[Any], Any] | None = None,
+    **options: Unpack[_Options],
+) -> Result | BatchResult: ...
+
+
+def minimize(
+    fun: Callable[..., Tensor],
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Bounds | None = None,
+    batched: bool = False,
+    max_eval: int | None = None,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+    tolerance_relative: float | None = None,
+    max_step: float | None = None,
+    history_size: int | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+) -> Result | BatchResult:
+    """Run LQNSSO on `fun(x, *args)` until it converges. Autograd gives the gradient.
+
+    Args:
+        fun: returns the loss of `x`, which has the shape, dtype and device of `x0`. Batched, it gets the rows
+            of the unfinished problems, and returns one loss for each.
+        x0: the start, which is left as it is. An array or a list becomes a tensor.
+        args: further arguments of `fun`. Batched, their tensors and arrays have one row for each problem.
+        bounds: in any of LQNSSO's forms. Batched, a side broadcasts to `x0`, so it may differ by problem.
+        batched: whether the first dimension of `x0` counts independent problems.
+        max_eval: the most calls for a problem. None means 15,000, and for small ones in a batch,
+            1,000 and 100 for each unknown.
+        tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
+        tolerance_change: stop when the loss or the entries change by less. None as above.
+        tolerance_relative: SciPy's `ftol`, as in LQNSSO. None as above.
+        max_step: the most that any entry may move in one trial.
+        history_size: how many past steps to keep. None keeps a dense matrix for a small problem.
+        callback: called with the result so far after each iteration, or batched, after each call. It ends the
+            run by returning True or raising StopIteration.
+        progress: whether to show a bar.
+
+    Example:
+        >>> result = minimize(lambda x: (x - 2).cosh().sum(), torch.zeros(3))
+        >>> result.x.round(decimals=3), result.converged
+        (tensor([2., 2., 2.]), True)
+        >>> targets = torch.tensor([1.0, 4.0, 9.0])
+        >>> roots = minimize(lambda x, y: (x**2 - y) ** 2, torch.full((3,), 2.5), (targets,), batched=True)
+        >>> roots.x.round(decimals=3)
+        tensor([1., 2., 3.])
+    """
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    limits = Limits.of(
+        max_eval=max_eval,
+        tolerance_grad=tolerance_grad,
+        tolerance_change=tolerance_change,
+        tolerance_relative=tolerance_relative,
+        max_step=max_step,
+        history_size=history_size,
+    )
+    with torch.inference_mode(False), torch.no_grad():
+        problem = Problem.of(fun, x0, args, bounds)
+        count = len(problem.start) if batched and problem.start.dim() else None
+        with Bar(count) if progress else contextlib.nullcontext() as bar:
+            return (_batch.solve if batched else _single.solve)(problem, limits, callback, bar)

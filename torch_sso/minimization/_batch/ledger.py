@@ -1,0 +1,44 @@
+"""What finished problems leave behind, in the order of `x0`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sso.minimization._batch.models import Model
+from torch_sso.minimization._batch.points import Points
+from torch_sso.minimization._batch.stopping import REASONS
+from torch_sso.minimization._result import BatchResult, InverseHessian
+from torch_sso.report import CONVERGED
+
+
+class Ledger:
+    def __init__(self, start: Tensor) -> None:
+        self._x, self._gradient, self._loss = start.clone(), torch.empty_like(start), start.new_empty(len(start))
+        self._reason, self._iterations, self._calls = start.new_zeros(3, len(start), dtype=torch.long)
+        self._models: list[tuple[Tensor, Model]] = []
+
+    def write(self, ids: Tensor, points: Points, reason: Tensor, iterations: Tensor, calls: int) -> None:
+        for record, values in ((self._x, points.x), (self._gradient, points.gradient), (self._loss, points.loss)):
+            record[ids] = values.to(record.dtype).view(-1, *record.shape[1:])
+        self._reason[ids], self._iterations[ids], self._calls[ids] = reason, iterations, calls
+
+    def keep_model(self, ids: Tensor, model: Model) -> None:
+        self._models.append((ids, model))
+
+    def result(self, is_final: bool) -> BatchResult:
+        codes = self._reason.cpu().numpy()
+        reasons = np.array(REASONS, dtype=object)[codes]
+        converged = self._reason.new_tensor([reason in CONVERGED for reason in REASONS]).bool()[self._reason]
+        own: Callable[[Tensor], Tensor] = (lambda record: record) if is_final else torch.clone
+        x, model = own(self._x), None
+        if is_final:
+            model = InverseHessian(self._times, x, (len(x),))
+        return BatchResult(x, own(self._loss), own(self._gradient), reasons, converged, own(self._iterations), own(self._calls), model)
+
+    def _times(self, vectors: Tensor) -> Tensor:
+        products = torch.empty_like(vectors)
+        for ids, model in self._models:
+            products[ids] = model.times(vectors[ids].to(model.scale.dtype)).to(products.dtype)
+        return products

@@ -1,0 +1,88 @@
+"""How far each problem's trial goes, and what its model learns: the formulas of LQNSSO's `Fixed`, by masks."""
+
+import torch
+from torch import Tensor
+
+from torch_sso.lqnsso._pace import TIMID, TIMID_STREAK, WOLFE
+from torch_sso.lqnsso._rule import GROWTH
+from torch_sso.lqnsso._subspace.curvature import LEAST_CURVATURE
+from torch_sso.minimization._batch.models import Model
+from torch_sso.minimization._batch.points import Points, Trial
+from torch_sso.minimization._batch.rows import Rowwise, choose, dot, norm
+
+_WALL = 100  # sᵀy over -sᵀg, from which a rejected trial teaches nothing
+
+
+class Pace(Rowwise):
+    """There is no search to wait for. A rejected trial shortens the `cap` on the next one's length."""
+
+    def __init__(self, points: Points, model: Model) -> None:
+        self._model, self._spacing = model, torch.finfo(points.dtype).eps
+        self.cap, self.longest = self._first_length(points), torch.zeros_like(points.loss)
+        self.is_calibrated, self.streak = torch.zeros_like(self.cap, dtype=torch.bool), torch.zeros_like(self.cap)
+        self.last_shift, self.last_change = torch.zeros_like(points.x), torch.zeros_like(points.x)
+        model.scale = self.cap / points.gradient_norm
+
+    def start_afresh(self, rows: Tensor, points: Points) -> None:
+        """`points` are those of the `rows`."""
+        self._model.forget(rows)
+        self._model.scale[rows] = self._first_length(points) / points.gradient_norm
+        self.is_calibrated[rows], self.last_shift[rows], self.last_change[rows] = False, 0, 0
+
+    def release(self, rows: Tensor, lengths: Tensor) -> None:
+        """After a survey, whose steps have these `lengths`."""
+        self.cap[rows], self.last_shift[rows], self.last_change[rows] = lengths, 0, 0
+
+    def share(self, move: Tensor, limit: float | None) -> Tensor:
+        share = (self.cap / norm(move)).clamp_max_(1)
+        return share.minimum(limit / move.abs().amax(1)) if limit else share
+
+    def adjust(self, trial: Trial, is_accepted: Tensor, is_rejected: Tensor) -> None:
+        length = norm(trial.shift)
+        self.longest = self.longest.maximum(length * is_accepted)
+        longer = (4 * length).maximum(self.cap).minimum(GROWTH * self.longest.maximum(self.cap / GROWTH))
+        retreat = (0.5 / (1 + trial.rise / trial.descent)).nan_to_num_(0).mul_(trial.is_finite).clamp_(0.1, 0.5)
+        self.cap = torch.where(is_accepted, longer, torch.where(is_rejected, retreat * length, self.cap))
+
+    def learn(self, trial: Trial, expected: Tensor, is_accepted: Tensor, is_rejected: Tensor, is_sound: Tensor) -> None:
+        """`expected` is the y of the model. The fall in loss `is_sound` where rounding does not blur it."""
+        model, shift, descent, observed = self._model, trial.shift, trial.descent, trial.bend
+        predicted = dot(shift, expected)
+        learns = (is_accepted | (is_rejected & (observed > 0) & (observed < _WALL * descent))) & (predicted > 0)
+        at_end = (4 - 6 * (trial.rise + descent) / observed).clamp_(0.3, 3)
+        factor = torch.where(is_accepted & is_sound & (observed > 0), at_end, 1)
+        change, bend = trial.change * factor[:, None], observed * factor
+        is_first = learns & ~self.is_calibrated & (observed > LEAST_CURVATURE * descent)
+        is_damped = (observed <= WOLFE * descent) & (bend < 0.2 * predicted) & ~is_first
+        change = change.lerp_(expected, torch.where(is_damped, 1 - 0.8 * predicted / (predicted - bend), 0)[:, None])
+        bend = dot(shift, change)
+        learns &= (bend > 0) & bend.isfinite()
+        self.is_calibrated = self.is_calibrated | is_first
+        measured = bend / norm(change * (shift != 0)).square()
+        if model.is_steered:
+            self._steer(torch.where(learns & ~is_first, predicted / bend, 1))
+        model.scale = torch.where(is_first if model.is_steered else learns, measured, model.scale)
+        root = bend.rsqrt()[:, None]
+        shift, change = self._conjugated(choose(learns, shift * root, 0), choose(learns, change * root, 0))
+        self.last_shift, self.last_change = choose(learns, shift, self.last_shift), choose(learns, change, self.last_change)
+        model.update(shift, change, learns)
+
+    def _steer(self, ratio: Tensor) -> None:
+        model = self._model
+        model.scale = model.scale * ratio.maximum(ratio.sqrt())
+        self.streak = (self.streak + 1) * (ratio > TIMID)
+        model.weight = model.weight * ratio.clamp(0.5, 2) ** (0.25 + (self.streak >= TIMID_STREAK))
+
+    def _conjugated(self, shift: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        """Both pairs have sᵀy = 1, and so has the result."""
+        forward, backward = dot(shift, self.last_change), dot(self.last_shift, change)
+        product = forward * backward
+        fits = ((forward - backward).abs() < 0.3) & (product > 0) & (product < 0.95)
+        root = (1 - product * fits).rsqrt()[:, None]
+        return (
+            torch.addcmul(shift, self.last_shift, (forward * fits)[:, None], value=-1).mul_(root),
+            torch.addcmul(change, self.last_change, (backward * fits)[:, None], value=-1).mul_(root),
+        )
+
+    def _first_length(self, points: Points) -> Tensor:
+        return (2 * points.loss.abs() / points.gradient_norm).clamp_(1e-3, 1).maximum(16 * self._spacing * norm(points.x))

@@ -1,0 +1,66 @@
+"""Each problem's accepted point, and its trial."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sso.minimization._batch.rows import Rowwise, choose, dot, norm
+
+
+class Trial(NamedTuple):
+    """Beside the accepted point. What is not `is_finite` has no rise and no change."""
+
+    x: Tensor
+    loss: Tensor
+    gradient: Tensor
+    is_finite: Tensor
+    shift: Tensor  # s
+    change: Tensor  # y
+    rise: Tensor
+    descent: Tensor  # -sᵀg
+    bend: Tensor  # sᵀy
+
+
+class Points(Rowwise):
+    """`x` is held in the widest dtype, and has values of the problem's `dtype`."""
+
+    def __init__(self, x: Tensor, sides: list[Tensor] | None) -> None:
+        self.dtype, wide = x.dtype, torch.float32 if x.device.type == "mps" else torch.float64
+        self.x, self.has_box = x.to(wide), bool(sides)
+        if sides:
+            self.low, self.high = (side.reshape(x.shape).to(wide) for side in sides)
+
+    def begin(self, loss: Tensor, gradient: Tensor) -> None:
+        self.loss, self.gradient, self.first_loss = loss, gradient, loss
+        self._project()
+
+    def placed(self, move: Tensor) -> Tensor:
+        x = self.x + move
+        x = (x.clamp_(self.low, self.high) if self.has_box else x).to(self.dtype).to(x.dtype)
+        return choose(norm(x - x) == 0, x, self.x)  # the function never sees what is not finite
+
+    def trial(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Trial:
+        free = gradient.masked_fill(self._held(x, gradient), 0) if self.has_box else gradient
+        is_finite = (loss + norm(free)).isfinite()
+        shift, change = x - self.x, choose(is_finite, gradient - self.gradient, 0)
+        if self.has_box:
+            change.nan_to_num_(0, 0, 0)  # a held gradient may be infinite
+        rise = torch.where(is_finite, loss - self.loss, 0)
+        descent = -dot(shift, self.projected)
+        return Trial(x, loss, gradient, is_finite, shift, change, rise, descent, dot(shift, change))
+
+    def accept(self, trial: Trial, is_accepted: Tensor) -> None:
+        self.x, self.gradient = choose(is_accepted, trial.x, self.x), choose(is_accepted, trial.gradient, self.gradient)
+        self.loss = torch.where(is_accepted, trial.loss, self.loss)
+        self._project()
+
+    def _project(self) -> None:
+        self.projected = self.gradient
+        if self.has_box:
+            self.held = self._held(self.x, self.gradient)
+            self.projected = self.gradient.masked_fill(self.held, 0)
+        self.gradient_norm = norm(self.projected)
+
+    def _held(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return ((x == self.low) & (gradient > 0)) | ((x == self.high) & (gradient < 0))

@@ -1,0 +1,99 @@
+"""Which trials are accepted, and why each problem ends. docs/minimize.md has the rules."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sso._loop.roughness import slight
+from torch_sso.minimization._batch.points import Points, Trial
+from torch_sso.minimization._batch.rows import Rowwise, dot
+from torch_sso.minimization._problem import Limits
+from torch_sso.report import StopReason
+
+REASONS = [StopReason.RUNNING, *(reason for reason in StopReason if reason is not StopReason.RUNNING)]
+_CODE = {reason: code for code, reason in enumerate(REASONS)}
+_PATIENCE = 2  # trials that promise nothing, and bring nothing
+_LEVEL = 1e-6  # of the loss
+_COARSEST = 2**-8
+
+
+class Stopping(Rowwise):
+    """`reason` is an index into `REASONS`, and `epsilon` is the rounding of the loss."""
+
+    def __init__(self, points: Points, limits: Limits, epsilon: float) -> None:
+        self._points, self._limits, self.epsilon = points, limits, epsilon
+        self.reason = torch.zeros_like(points.loss, dtype=torch.long)
+        self.noise, self.idle = torch.zeros_like(points.loss), torch.zeros_like(points.loss)
+        self.steepest, self.least = points.projected.abs(), points.gradient_norm  # each entry's slope, and the norm
+        self.surveyed_at, self.offered = torch.full_like(self.noise, math.inf), torch.zeros_like(self.noise)
+        self.is_walled = torch.zeros_like(self.noise, dtype=torch.bool)  # by trials that are not finite
+        self.end(~(points.loss + points.gradient_norm).isfinite(), StopReason.NON_FINITE)
+        self._test_gradient()
+
+    def end(self, mask: Tensor, reason: StopReason) -> None:
+        """The first reason holds."""
+        self.reason.masked_fill_(mask & (self.reason == 0), _CODE[reason])
+
+    @property
+    def hidden(self) -> Tensor:
+        """The largest gain that rounding could account for."""
+        return torch.add(4 * self.noise, self._points.loss.abs(), alpha=min(16 * self.epsilon, _COARSEST))
+
+    def accepts(self, trial: Trial, is_tried: Tensor) -> Tensor:
+        """By Armijo's test, or within noise by the slopes, but then never above the start."""
+        points, descent, rise = self._points, trial.descent, trial.rise
+        size, slope = points.loss.abs(), trial.bend - descent
+        rounding = 2 * self.epsilon * size
+        is_slight = (trial.shift.abs() <= slight(self.epsilon) * points.x.abs()).all(1)
+        is_rough = rise > 2 * descent.maximum(slope.abs()) + rounding
+        is_noise = is_tried & is_rough & (is_slight | ((trial.bend.abs() < descent / 2) & (rise < 0.01 * size)))
+        is_unseen = is_tried & (rise == 0) & trial.is_finite & (trial.bend.abs() < descent / 2)
+        self.noise = self.noise.maximum(torch.where(is_noise, rise, is_unseen * descent.clamp_max(self.epsilon)))
+        is_flat = (rise.abs() <= rounding + self.noise) & (trial.loss <= points.first_loss + rounding)
+        return is_tried & trial.is_finite & (descent > 0) & torch.where(is_flat, slope <= 0.8 * descent, rise <= -1e-4 * descent)
+
+    def after_trial(self, trial: Trial, is_accepted: Tensor, is_tried: Tensor) -> None:
+        """The points have taken in the trial. What is not `is_tried` was a survey's probe."""
+        points, change, relative = self._points, self._limits.tolerance_change, self._limits.tolerance_relative
+        self._test_gradient()
+        fall, hidden = trial.rise.abs(), self.hidden
+        if relative and relative > 0:
+            size = points.loss.abs().maximum((points.loss - trial.rise).abs()).clamp_min_(1)
+            self.end(is_accepted & (fall <= relative * size), StopReason.TOLERANCE_CHANGE)
+        if change and change > 0:
+            is_small = (fall < change) | (trial.shift.abs().amax(1) <= change)
+            self.end(is_accepted & is_small, StopReason.TOLERANCE_CHANGE)
+        has_gained = is_accepted & (fall > hidden / 8)
+        has_flattened = points.gradient_norm < self.least / 2
+        self.least = torch.where(has_gained | has_flattened, points.gradient_norm, self.least)
+        self.idle = (self.idle + (is_tried & (trial.descent <= hidden))) * ~(has_gained | has_flattened)
+        self.noise = torch.where(has_gained, self.noise * (points.loss / (points.loss - trial.rise)).abs().nan_to_num_(0).clamp_max_(0.9), self.noise)
+        self.steepest = self.steepest.maximum(points.projected.abs())
+        self.is_walled = torch.where(trial.descent > hidden, ~trial.is_finite, self.is_walled)
+
+    def before_trial(self, move: Tensor) -> Tensor:
+        """Look at the models' moves, and return which problems are stuck and need a survey."""
+        points, epsilon, hidden = self._points, self.epsilon, self.hidden
+        size, sizes, slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
+        promise, nothing = -dot(move, points.projected), points.first_loss.abs().clamp_max(1)
+        has_fallen = (slopes <= max(math.sqrt(epsilon), _LEVEL) * self.steepest).all(1)
+        reach = dot(slopes, sizes.clamp_min(1))
+        is_level = (promise <= hidden) & (reach <= max(64 * epsilon, _LEVEL) * size)
+        is_found = (move.abs() <= math.sqrt(epsilon) * sizes).all(1)
+        is_zero = size.maximum(promise) <= nothing * (epsilon**2.5 + is_found.to(size.dtype) * epsilon**1.5)
+        self.end((has_fallen & (is_level | is_zero)) | (reach <= 1e-12 * size), StopReason.PRECISION)
+        is_stuck = self.idle >= _PATIENCE
+        is_final = is_stuck & (self.surveyed_at - points.loss <= hidden)
+        self.end(is_final & (self.offered <= 4 * hidden), StopReason.PRECISION)
+        self.end(is_final & self.is_walled, StopReason.NON_FINITE)
+        self.end(is_final, StopReason.STALLED)
+        return is_stuck
+
+    def after_survey(self, rows: Tensor, gain: Tensor, is_minimum: Tensor) -> None:
+        self.idle[rows], self.surveyed_at[rows], self.offered[rows] = 0, self._points.loss[rows], gain
+        self.end(torch.zeros_like(self.is_walled).index_put_((rows,), is_minimum), StopReason.PRECISION)
+
+    def _test_gradient(self) -> None:
+        tolerance = max(self._limits.tolerance_grad or 0.0, 0.0)
+        self.end(self._points.projected.abs().amax(1) <= tolerance, StopReason.TOLERANCE_GRAD)

@@ -1,0 +1,84 @@
+"""What `minimize` is asked for, checked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sso._loop.options import checked
+from torch_sso._vector.bound_forms import describe
+from torch_sso._vector.bounds import fitted_sides
+
+MOST_CALLS = 15_000
+
+
+class Limits(NamedTuple):
+    """They have the names and the meanings of LQNSSO's arguments."""
+
+    max_eval: int | None = None
+    tolerance_grad: float | None = None
+    tolerance_change: float | None = None
+    tolerance_relative: float | None = None
+    max_step: float | None = None
+    history_size: int | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Limits":
+        return cls(**{**given, **checked(given)})
+
+
+class Problem(NamedTuple):
+    """`start` is a copy within the bounds, whose `sides` have its shape."""
+
+    fun: Callable[..., Any]
+    start: Tensor
+    args: tuple[Any, ...]
+    sides: list[Tensor] | None
+
+    @classmethod
+    def of(cls, fun: Callable[..., Any], x0: Any, args: Any, bounds: Any) -> "Problem":
+        if not callable(fun):
+            raise TypeError(f"fun must be a function, got {describe(fun)}. Pass it without calling it.")
+        start, sides = _as_start(x0), None
+        if bounds is not None:
+            sides = [side.to(start.device).expand_as(start) for side in fitted_sides(bounds, [start])[0]]
+            start.clamp_(*sides)
+        return cls(fun, start, args if isinstance(args, tuple) else (args,), sides)
+
+
+def _as_start(x0: Any) -> Tensor:
+    if isinstance(x0, Tensor):
+        start = x0.detach().clone(memory_format=torch.contiguous_format)
+    else:
+        try:
+            start = torch.tensor(x0.copy() if isinstance(x0, np.ndarray) else x0)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"x0 must be one tensor, array or list of numbers, got {describe(x0)}. For several tensors, "
+                "use the optimizer LQNSSO."
+            ) from error
+    return start if start.is_floating_point() or start.is_complex() else start.to(torch.get_default_dtype())
+
+
+def differentiate(loss: Any, x: Tensor, shape_is_right: bool, wanted: str) -> Tensor:
+    """The gradient of what `fun` has returned for `x`, summed. The error says what is `wanted` of its shape."""
+    if not isinstance(loss, Tensor) or not loss.requires_grad:
+        raise ValueError(
+            f"fun returned {describe(loss)}, without a graph. Compute the loss from x with torch's operations: "
+            "no NumPy, .item(), .detach() or no_grad. With a gradient of your own, use torch_sso.scipy_method."
+        )
+    if not shape_is_right or loss.is_complex():
+        raise ValueError(f"For x in the shape {tuple(x.shape)}, fun returned {describe(loss)}. {wanted}")
+    (gradient,) = torch.autograd.grad(loss.sum() if loss.dim() else loss, x, allow_unused=True)
+    if gradient is None:
+        raise ValueError("The graph of fun's loss does not reach x. Compute it from fun's first argument.")
+    return gradient.to_dense()
+
+
+def is_told_to_stop(callback: Callable[[Any], Any], result: Any) -> bool:
+    try:
+        return bool(callback(result))
+    except StopIteration:
+        return True

@@ -1,0 +1,65 @@
+"""A model on all the entries, and its minimum within a box."""
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from torch_sso._vector.matrices import Array
+from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, calibrate
+
+_ROUNDS = 4
+
+
+class WholeSpace:
+    """What `Fixed` needs of a subspace, with the identity for a basis."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self.gradient = size, np.zeros(size)
+        self._forget(1.0)
+
+    def _forget(self, scale: float) -> None:
+        self.model = InverseHessian(scale, np.stack([np.zeros((self._size,) * 2), np.eye(self._size)]))
+        self.last_pair: list[Array] = []
+        self.calibrated = False
+
+    def keep_pair(self, shift: Array, change: Array) -> None:
+        """There is no metric to fit."""
+
+    def calibrate(self, secant: Secant, observed: float) -> bool:
+        is_first = not self.calibrated and calibrate(self.model, secant, observed)
+        self.calibrated |= is_first
+        return is_first
+
+    def direction(
+        self, x: Array, gradient: Array, held: Array | None, box: list[Array] | None
+    ) -> tuple[Array, Array]:
+        """The move d to the model's minimum, and the pull for which d = -H·pull."""
+        pull = gradient if held is None else np.where(held, 0, gradient)
+        free = -self.model.times(pull)
+        if not box:
+            return free, pull
+        # A little too far, so that rounding cannot leave an entry just short of its bound.
+        low, high = (box[0] - x) * (1 + 1e-15), (box[1] - x) * (1 + 1e-15)
+        move, best, matrix, whole = free, None, None, pull
+        for _ in range(_ROUNDS + 1):
+            clamped = np.minimum(np.maximum(move, low), high)
+            if held is not None and matrix is None:
+                clamped[held], fixed = 0, held
+            else:
+                outside = clamped != move
+                if clamped @ pull < 0:
+                    best = clamped, whole
+                if not outside.any():
+                    break
+                fixed = outside if matrix is None else fixed | outside
+            matrix = self.model.matrix() if matrix is None else matrix
+            (index,) = fixed.nonzero()
+            rows = matrix.take(index, 0)
+            _, forces, has_failed = dposv(rows.take(index, 1), (clamped - free)[index])
+            if has_failed:
+                break
+            move, whole = free + forces @ rows, pull.copy()
+            move[index], whole[index] = clamped[index], pull[index] - forces
+        if best is None:
+            move = np.minimum(np.maximum(-self.model.unexplored_scale * pull, low), high)
+            return move, -move / self.model.unexplored_scale
+        return best
