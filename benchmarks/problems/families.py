@@ -34,7 +34,9 @@ def _fit(model: Callable[..., Any], t: Tensor, truth: Tensor, start: Tensor, bou
         return (residuals(p, seen, xp) ** 2).sum(1)
 
     clean = model(truth[:, :, None], t, torch)
-    return Batch(start.expand_as(truth).clone(), (clean + 0.02 * torch.randn_like(clean),), loss, bounds, residuals)
+    return Batch(
+        start.expand_as(truth).clone(), (clean + 0.02 * torch.randn_like(clean),), loss, bounds, residuals
+    )
 
 
 def _between(count: int, low: list[float], high: list[float]) -> Tensor:
@@ -104,7 +106,9 @@ def unmixing(count: int) -> Batch:
 
 def smoothing(count: int, size: int = 1000) -> Batch:
     """Signals with steps, denoised by a smoothed total variation."""
-    noisy = (torch.randn(count, size) * (torch.rand(count, size) < 0.02)).cumsum(1) + 0.3 * torch.randn(count, size)
+    noisy = (torch.randn(count, size) * (torch.rand(count, size) < 0.02)).cumsum(1) + 0.3 * torch.randn(
+        count, size
+    )
 
     def loss(x: Any, noisy: Any, xp: Any = torch) -> Any:
         return ((x - noisy) ** 2).sum(1) + xp.sqrt((x[:, 1:] - x[:, :-1]) ** 2 + 1e-3).sum(1)

@@ -62,7 +62,7 @@ class ClosureLine:
             return Trial(step, math.inf, math.nan)
         # A step too short to change anything is no sign that the loss can be evaluated elsewhere.
         walker = self._walker
-        self.met_finite |= step * self.direction.length > walker.resolution
+        self.met_finite |= step * self.direction.length > walker.resolution or trial.loss != self.start.loss
         if trial.loss < self.best.loss:
             self.best = trial
         elif self._rule.descends and not self.best.step:

@@ -91,7 +91,9 @@ class Survey:
 
     def _is_level(self, first_slopes: Tensor | None) -> bool:
         def has_fallen_by(share: float) -> bool:
-            return first_slopes is not None and not self._view.anywhere(point.projected.abs() > share * first_slopes)
+            return first_slopes is not None and not self._view.anywhere(
+                point.projected.abs() > share * first_slopes
+            )
 
         point = self._point
         return is_level(point.loss, point.gradient_norm, self._x_norm, self._objective.epsilon, has_fallen_by)
@@ -176,6 +178,8 @@ class Survey:
                     break
                 step *= max(math.sqrt(AIM / max(relative, 1e-6)), 1e-3)
             elif probe:
+                if bend < probe.fall:
+                    return None  # still falling, towards a wall
                 break
             else:
                 step /= 100

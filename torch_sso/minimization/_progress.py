@@ -9,7 +9,9 @@ class Bar:
     def __init__(self, count: int | None) -> None:
         from tqdm.auto import tqdm  # which takes a while
 
-        self._bar = tqdm(total=count, unit=" calls" if count is None else " problems", miniters=0, smoothing=0)
+        self._bar = tqdm(
+            total=count, unit=" calls" if count is None else " problems", miniters=0, smoothing=0
+        )
 
     def __enter__(self) -> "Bar":
         return self

@@ -23,7 +23,9 @@ class InverseHessian:
     def __matmul__(self, vector: Tensor) -> Tensor:
         x, vector = self._x, torch.as_tensor(vector)
         if vector.shape != x.shape:
-            raise ValueError(f"The vector must have the shape of x, {tuple(x.shape)}, got {tuple(vector.shape)}.")
+            raise ValueError(
+                f"The vector must have the shape of x, {tuple(x.shape)}, got {tuple(vector.shape)}."
+            )
         return self._times(vector.detach().to(x).reshape(self._flat)).to(x).view(x.shape)
 
     def to_dense(self) -> Tensor:

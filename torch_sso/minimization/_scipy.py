@@ -89,7 +89,9 @@ def scipy_method(
 def _check_others(others: dict[str, Any]) -> None:
     if others.pop("constraints", None):
         raise ValueError("scipy_method keeps to bounds, but not to constraints. Use SLSQP or trust-constr.")
-    if unused := [name for name, value in others.items() if value is not None and name not in _WITHOUT_EFFECT]:
+    if unused := [
+        name for name, value in others.items() if value is not None and name not in _WITHOUT_EFFECT
+    ]:
         warn(f"scipy_method makes no use of {', '.join(unused)}.")
 
 
@@ -104,7 +106,9 @@ def _as_scipy_reads(bounds: Any) -> Any:
 class _Function:
     """`cost` is the calls of `fun` for one loss and gradient."""
 
-    def __init__(self, problem: Problem, jac: Callable[..., Any] | None, step: Any, relative_step: Any) -> None:
+    def __init__(
+        self, problem: Problem, jac: Callable[..., Any] | None, step: Any, relative_step: Any
+    ) -> None:
         self._problem, self._jac, self._steps = problem, jac, (step, relative_step)
         self.calls, self.cost = 0, 1 if jac else 1 + problem.start.numel()
         self._last: tuple[float, Tensor] = (0.0, torch.zeros(0))
@@ -138,10 +142,16 @@ class _Function:
     def _differences(self, x: np.ndarray[Any, Any], loss: float) -> list[float]:
         """Forwards, or backwards where a bound leaves more room for that."""
         step, relative = self._steps
-        steps = np.maximum(step if relative is None else relative * np.maximum(np.abs(x), 1), 1e-11 * np.abs(x))
-        low, high = (side.numpy() for side in self._problem.sides) if self._problem.sides else (-np.inf, np.inf)
+        steps = np.maximum(
+            step if relative is None else relative * np.maximum(np.abs(x), 1), 1e-11 * np.abs(x)
+        )
+        low, high = (
+            (side.numpy() for side in self._problem.sides) if self._problem.sides else (-np.inf, np.inf)
+        )
         ends = np.clip(np.where((x + steps > high) & (x - low > high - x), x - steps, x + steps), low, high)
-        changes = [self._loss(np.where(np.arange(len(x)) == index, ends, x)) - loss for index in range(len(x))]
+        changes = [
+            self._loss(np.where(np.arange(len(x)) == index, ends, x)) - loss for index in range(len(x))
+        ]
         return [change / length if length else 0.0 for change, length in zip(changes, (ends - x).tolist())]
 
 

@@ -22,7 +22,7 @@ from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult
 from torch_sso.report import StopReason
 
-_DENSE, _HISTORY = 64, 20  # the most entries for a dense model, and the pairs above that
+_DENSE, _HISTORY = 64, 10  # the most entries for a dense model, and the pairs above that
 
 
 def solve(
@@ -30,7 +30,9 @@ def solve(
 ) -> BatchResult:
     start = problem.start
     if not start.dim() or not start.shape[1:].numel():
-        raise ValueError(f"With batched=True, x0 needs a row of entries for each problem, got {tuple(start.shape)}.")
+        raise ValueError(
+            f"With batched=True, x0 needs a row of entries for each problem, got {tuple(start.shape)}."
+        )
     if start.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"With batched=True, x0 must be float32 or float64, got {start.dtype}.")
     ledger, precision = Ledger(start), UserPrecision(start.device)
@@ -48,7 +50,9 @@ def solve(
                 precision.suspend()
             else:
                 is_told = False
-            left = batch.go_on(StopReason.CALLBACK if is_told else StopReason.MAX_EVAL if batch.calls >= most_calls else None)
+            left = batch.go_on(
+                StopReason.CALLBACK if is_told else StopReason.MAX_EVAL if batch.calls >= most_calls else None
+            )
             if bar:
                 bar.show(len(start) - left, f"{batch.calls} calls")
             if not left:
@@ -64,15 +68,21 @@ class _Batch:
         self._function, self._ledger, self._max_step = function, ledger, limits.max_step
         points = self._points = Points(problem.start.view(len(problem.start), -1), problem.sides)
         is_dense = points.x.shape[1] <= (limits.history_size or _DENSE)
-        self._model: Model = Dense(points.x) if is_dense else Pairs(points.x, limits.history_size or _HISTORY, points.dtype)
+        self._model: Model = (
+            Dense(points.x) if is_dense else Pairs(points.x, limits.history_size or _HISTORY, points.dtype)
+        )
         points.begin(*function(points.x))
         self._pace, self._survey = Pace(points, self._model), Survey(points, limits.max_step)
         self._stopping = Stopping(points, limits, function.epsilon)
         self._iterations, self.calls = torch.zeros_like(self._stopping.reason), 1
 
+    @torch.inference_mode()
     def write(self) -> None:
-        self._ledger.write(self._function.ids, self._points, self._stopping.reason, self._iterations, self.calls)
+        self._ledger.write(
+            self._function.ids, self._points, self._stopping.reason, self._iterations, self.calls
+        )
 
+    @torch.inference_mode()  # which saves time on each operation
     def go_on(self, ending: StopReason | None) -> int:
         """Drop the finished problems, and make a call for the rest. Return their number."""
         points, stopping, survey = self._points, self._stopping, self._survey
@@ -82,20 +92,26 @@ class _Batch:
             stopping.end(torch.ones_like(is_stuck), ending)
         is_ready, promise = survey.probed == survey.count, -dot(move, points.projected)
         is_live, is_broken = stopping.reason == 0, ~((promise > 0) & promise.isfinite())
-        is_boxed = box.is_in_the_way(points, move) | is_broken if points.has_box else torch.zeros_like(is_live)
+        is_boxed = (
+            box.is_in_the_way(points, move) | is_broken if points.has_box else torch.zeros_like(is_live)
+        )
         kinds = torch.stack([is_live, is_broken, is_ready, is_stuck & ~is_ready, is_boxed]) & is_live
         live, *counts = kinds.sum(1).tolist()
         if live < len(is_live):
             rows = self._drop(is_live, live)
             move, kinds = move[rows], kinds[:, rows]
         if live:
-            self._try(move, *(rows_of(kind, count) if count else None for kind, count in zip(kinds[1:], counts)))
+            self._try(
+                move, *(rows_of(kind, count) if count else None for kind, count in zip(kinds[1:], counts))
+            )
         return live
 
     def _drop(self, is_live: Tensor, live: int) -> Tensor:
         rows, ended = rows_of(is_live, len(is_live)).split([live, len(is_live) - live])
         ids, stopping = self._function.ids[ended], self._stopping
-        self._ledger.write(ids, self._points.only(ended), stopping.reason[ended], self._iterations[ended], self.calls)
+        self._ledger.write(
+            ids, self._points.only(ended), stopping.reason[ended], self._iterations[ended], self.calls
+        )
         self._ledger.keep_model(ids, self._model.only(ended) if live else self._model)
         if live:
             self._function.keep(rows, self._points)
@@ -105,7 +121,12 @@ class _Batch:
         return rows
 
     def _try(
-        self, move: Tensor, broken: Tensor | None, ready: Tensor | None, stuck: Tensor | None, boxed: Tensor | None
+        self,
+        move: Tensor,
+        broken: Tensor | None,
+        ready: Tensor | None,
+        stuck: Tensor | None,
+        boxed: Tensor | None,
     ) -> None:
         points, model, pace, stopping = self._points, self._model, self._pace, self._stopping
         pull, is_tried = points.projected.clone(), torch.ones_like(points.loss, dtype=torch.bool)

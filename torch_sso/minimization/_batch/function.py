@@ -59,7 +59,9 @@ class Function:
         if len(x) == 1:
             return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
         halves = torch.arange(len(x), device=x.device).chunk(2)
-        losses, gradients = zip(*(self._guarded(x[rows], ids[rows], _rows_of(self._all_args, ids[rows])) for rows in halves))
+        losses, gradients = zip(
+            *(self._guarded(x[rows], ids[rows], _rows_of(self._all_args, ids[rows])) for rows in halves)
+        )
         return torch.cat(losses), torch.cat(gradients)
 
     def _on_rows(self, x: Tensor, ids: Tensor, args: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
@@ -82,9 +84,17 @@ class Function:
         except (RuntimeError, ValueError, IndexError):
             return False
         known, root = points.only(rows), math.sqrt(self.epsilon)
-        errors = (loss - known.loss).abs(), norm((gradient.reshape(known.x.shape) - known.gradient).nan_to_num())
+        errors = (
+            (loss - known.loss).abs(),
+            norm((gradient.reshape(known.x.shape) - known.gradient).nan_to_num()),
+        )
         slack = root * (known.loss.abs() + root * known.first_loss.abs())
-        if differs := bool(((errors[0] > slack) | (errors[1] > norm(known.gradient) / 10 + slack + root * known.first_loss.abs())).any()):
+        if differs := bool(
+            (
+                (errors[0] > slack)
+                | (errors[1] > norm(known.gradient) / 10 + slack + root * known.first_loss.abs())
+            ).any()
+        ):
             warn(
                 "fun gives other losses for a few rows than for all, so it goes on getting every row. Put what "
                 "differs by problem into args, random numbers too, and do not average over the problems."
@@ -95,7 +105,7 @@ class Function:
         wanted = f"With batched=True it must return one real loss for each row, in the shape ({len(x)},)."
         self._precision.restore()
         try:
-            with torch.enable_grad():
+            with torch.inference_mode(False), torch.enable_grad():
                 loss = self._fun(x := x.clone().requires_grad_(), *args)
                 fits = isinstance(loss, Tensor) and loss.numel() == len(x)
                 gradient = differentiate(loss, x, fits, wanted)
@@ -114,6 +124,9 @@ def _has_rows(arg: Any) -> bool:
 
 def _rows_of(args: tuple[Any, ...], rows: Tensor) -> tuple[Any, ...]:
     def cut(arg: Any) -> Any:
-        return arg.index_select(0, rows.to(arg.device)) if isinstance(arg, Tensor) else arg[rows.cpu().numpy()]
+        return (
+            arg.index_select(0, rows.to(arg.device)) if isinstance(arg, Tensor) else arg[rows.cpu().numpy()]
+        )
 
-    return tuple(cut(arg) if _has_rows(arg) else arg for arg in args)
+    with torch.inference_mode(False), torch.no_grad():  # autograd may have to save them
+        return tuple(cut(arg) if _has_rows(arg) else arg for arg in args)

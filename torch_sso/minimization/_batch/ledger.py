@@ -15,12 +15,20 @@ from torch_sso.report import CONVERGED
 
 class Ledger:
     def __init__(self, start: Tensor) -> None:
-        self._x, self._gradient, self._loss = start.clone(), torch.empty_like(start), start.new_empty(len(start))
+        self._x, self._gradient, self._loss = (
+            start.clone(),
+            torch.empty_like(start),
+            start.new_empty(len(start)),
+        )
         self._reason, self._iterations, self._calls = start.new_zeros(3, len(start), dtype=torch.long)
         self._models: list[tuple[Tensor, Model]] = []
 
     def write(self, ids: Tensor, points: Points, reason: Tensor, iterations: Tensor, calls: int) -> None:
-        for record, values in ((self._x, points.x), (self._gradient, points.gradient), (self._loss, points.loss)):
+        for record, values in (
+            (self._x, points.x),
+            (self._gradient, points.gradient),
+            (self._loss, points.loss),
+        ):
             record[ids] = values.to(record.dtype).view(-1, *record.shape[1:])
         self._reason[ids], self._iterations[ids], self._calls[ids] = reason, iterations, calls
 
@@ -35,7 +43,16 @@ class Ledger:
         x, model = own(self._x), None
         if is_final:
             model = InverseHessian(self._times, x, (len(x),))
-        return BatchResult(x, own(self._loss), own(self._gradient), reasons, converged, own(self._iterations), own(self._calls), model)
+        return BatchResult(
+            x,
+            own(self._loss),
+            own(self._gradient),
+            reasons,
+            converged,
+            own(self._iterations),
+            own(self._calls),
+            model,
+        )
 
     def _times(self, vectors: Tensor) -> Tensor:
         products = torch.empty_like(vectors)

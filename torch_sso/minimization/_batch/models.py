@@ -10,13 +10,14 @@ from torch_sso.minimization._batch.rows import Rowwise, choose, dot, times
 class Dense(Rowwise):
     """H = κK + γA, as in LQNSSO. `parts` has K and A side by side, `scale` is γ, and `weight` is κ."""
 
-    is_steered = True
-
     def __init__(self, x: Tensor) -> None:
         count, self._size = x.shape
         self.parts = allocate((count, self._size, 2 * self._size), x.dtype, x.device, "history_size")
         self.parts.diagonal(self._size, 1, 2).fill_(1)
         self.scale, self.weight = x.new_ones(count), x.new_ones(count)
+
+    def scale_learned(self, factors: Tensor) -> None:
+        self.weight = self.weight * factors
 
     def forget(self, rows: Tensor) -> None:
         unit = torch.eye(self._size, dtype=self.parts.dtype, device=rows.device)
@@ -43,7 +44,9 @@ class Dense(Rowwise):
 
     def pinned(self) -> "_Matrices":
         learned, unexplored = self.parts.chunk(2, 2)
-        return _Matrices(torch.addcmul(learned * self.weight[:, None, None], unexplored, self.scale[:, None, None]))
+        return _Matrices(
+            torch.addcmul(learned * self.weight[:, None, None], unexplored, self.scale[:, None, None])
+        )
 
 
 class _Matrices:
@@ -55,14 +58,16 @@ class _Matrices:
         weights = fixed.to(wanted.dtype)
         system = (self._matrices * weights[:, None]).mul_(weights[:, :, None])
         system.diagonal(0, 1, 2).add_(1 - weights)
-        forces = torch.linalg.solve_ex(system.mT, wanted)[0]
+        root, failure = torch.linalg.cholesky_ex(system.mT)
+        half = torch.linalg.solve_triangular(root, wanted[:, :, None], upper=False)
+        forces = choose(
+            failure == 0, torch.linalg.solve_triangular(root.mT, half, upper=True)[:, :, 0], torch.nan
+        )
         return forces, times(forces, self._matrices)
 
 
 class Pairs(Rowwise):
     """H = γI + WᵀNW, in Byrd, Nocedal and Schnabel's compact form. `rows` (W) has the s and then the y."""
-
-    is_steered = False
 
     def __init__(self, x: Tensor, history: int, dtype: torch.dtype) -> None:
         count, size = x.shape
@@ -70,7 +75,10 @@ class Pairs(Rowwise):
         self.rows = allocate((count, 2 * history, size), dtype, x.device, "history_size")
         self.inverse, self.gram = x.new_zeros(2, count, history, history)  # of the upper part of SYᵀ, and YYᵀ
         self.slot = torch.zeros(count, dtype=torch.long, device=x.device)
-        self.scale, self.weight = x.new_ones(count), x.new_ones(count)
+        self.scale = x.new_ones(count)
+
+    def scale_learned(self, factors: Tensor) -> None:
+        """Stale pairs soon leave a short history anyway."""
 
     def forget(self, rows: Tensor) -> None:
         self.rows[rows], self.inverse[rows], self.gram[rows] = 0, 0, 0
@@ -92,7 +100,9 @@ class Pairs(Rowwise):
         self.inverse.masked_fill_(in_row | in_column, 0)
         column = is_new.to(along_s.dtype) - times(along_s, self.inverse.mT)
         self.inverse = torch.where(in_column, column[:, :, None], self.inverse)
-        self.gram = torch.where(in_row, along_y[:, None], torch.where(in_column, along_y[:, :, None], self.gram))
+        self.gram = torch.where(
+            in_row, along_y[:, None], torch.where(in_column, along_y[:, :, None], self.gram)
+        )
         self.slot = (self.slot + learns) % history
 
     def project(self, vectors: Tensor) -> Tensor:

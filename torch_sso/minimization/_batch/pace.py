@@ -19,7 +19,10 @@ class Pace(Rowwise):
     def __init__(self, points: Points, model: Model) -> None:
         self._model, self._spacing = model, torch.finfo(points.dtype).eps
         self.cap, self.longest = self._first_length(points), torch.zeros_like(points.loss)
-        self.is_calibrated, self.streak = torch.zeros_like(self.cap, dtype=torch.bool), torch.zeros_like(self.cap)
+        self.is_calibrated, self.streak = (
+            torch.zeros_like(self.cap, dtype=torch.bool),
+            torch.zeros_like(self.cap),
+        )
         self.last_shift, self.last_change = torch.zeros_like(points.x), torch.zeros_like(points.x)
         model.scale = self.cap / points.gradient_norm
 
@@ -41,37 +44,47 @@ class Pace(Rowwise):
         length = norm(trial.shift)
         self.longest = self.longest.maximum(length * is_accepted)
         longer = (4 * length).maximum(self.cap).minimum(GROWTH * self.longest.maximum(self.cap / GROWTH))
-        retreat = (0.5 / (1 + trial.rise / trial.descent)).nan_to_num_(0).mul_(trial.is_finite).clamp_(0.1, 0.5)
+        retreat = (
+            (0.5 / (1 + trial.rise / trial.descent)).nan_to_num_(0).mul_(trial.is_finite).clamp_(0.1, 0.5)
+        )
         self.cap = torch.where(is_accepted, longer, torch.where(is_rejected, retreat * length, self.cap))
 
-    def learn(self, trial: Trial, expected: Tensor, is_accepted: Tensor, is_rejected: Tensor, is_sound: Tensor) -> None:
+    def learn(
+        self, trial: Trial, expected: Tensor, is_accepted: Tensor, is_rejected: Tensor, is_sound: Tensor
+    ) -> None:
         """`expected` is the y of the model. The fall in loss `is_sound` where rounding does not blur it."""
         model, shift, descent, observed = self._model, trial.shift, trial.descent, trial.bend
         predicted = dot(shift, expected)
-        learns = (is_accepted | (is_rejected & (observed > 0) & (observed < _WALL * descent))) & (predicted > 0)
+        learns = (is_accepted | (is_rejected & (observed > 0) & (observed < _WALL * descent))) & (
+            predicted > 0
+        )
         at_end = (4 - 6 * (trial.rise + descent) / observed).clamp_(0.3, 3)
         factor = torch.where(is_accepted & is_sound & (observed > 0), at_end, 1)
         change, bend = trial.change * factor[:, None], observed * factor
         is_first = learns & ~self.is_calibrated & (observed > LEAST_CURVATURE * descent)
         is_damped = (observed <= WOLFE * descent) & (bend < 0.2 * predicted) & ~is_first
-        change = change.lerp_(expected, torch.where(is_damped, 1 - 0.8 * predicted / (predicted - bend), 0)[:, None])
+        change = change.lerp_(
+            expected, torch.where(is_damped, 1 - 0.8 * predicted / (predicted - bend), 0)[:, None]
+        )
         bend = dot(shift, change)
         learns &= (bend > 0) & bend.isfinite()
         self.is_calibrated = self.is_calibrated | is_first
         measured = bend / norm(change * (shift != 0)).square()
-        if model.is_steered:
-            self._steer(torch.where(learns & ~is_first, predicted / bend, 1))
-        model.scale = torch.where(is_first if model.is_steered else learns, measured, model.scale)
+        self._steer(torch.where(learns & ~is_first, predicted / bend, 1))
+        model.scale = torch.where(is_first, measured, model.scale)
         root = bend.rsqrt()[:, None]
         shift, change = self._conjugated(choose(learns, shift * root, 0), choose(learns, change * root, 0))
-        self.last_shift, self.last_change = choose(learns, shift, self.last_shift), choose(learns, change, self.last_change)
+        self.last_shift, self.last_change = (
+            choose(learns, shift, self.last_shift),
+            choose(learns, change, self.last_change),
+        )
         model.update(shift, change, learns)
 
     def _steer(self, ratio: Tensor) -> None:
         model = self._model
         model.scale = model.scale * ratio.maximum(ratio.sqrt())
         self.streak = (self.streak + 1) * (ratio > TIMID)
-        model.weight = model.weight * ratio.clamp(0.5, 2) ** (0.25 + (self.streak >= TIMID_STREAK))
+        model.scale_learned(ratio.clamp(0.5, 2) ** (0.25 + (self.streak >= TIMID_STREAK)))
 
     def _conjugated(self, shift: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
         """Both pairs have sᵀy = 1, and so has the result."""
@@ -85,4 +98,8 @@ class Pace(Rowwise):
         )
 
     def _first_length(self, points: Points) -> Tensor:
-        return (2 * points.loss.abs() / points.gradient_norm).clamp_(1e-3, 1).maximum(16 * self._spacing * norm(points.x))
+        return (
+            (2 * points.loss.abs() / points.gradient_norm)
+            .clamp_(1e-3, 1)
+            .maximum(16 * self._spacing * norm(points.x))
+        )

@@ -51,7 +51,10 @@ class Points(Rowwise):
         return Trial(x, loss, gradient, is_finite, shift, change, rise, descent, dot(shift, change))
 
     def accept(self, trial: Trial, is_accepted: Tensor) -> None:
-        self.x, self.gradient = choose(is_accepted, trial.x, self.x), choose(is_accepted, trial.gradient, self.gradient)
+        self.x, self.gradient = (
+            choose(is_accepted, trial.x, self.x),
+            choose(is_accepted, trial.gradient, self.gradient),
+        )
         self.loss = torch.where(is_accepted, trial.loss, self.loss)
         self._project()
 

@@ -42,4 +42,4 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
 
 
 def times(vectors: Tensor, matrices: Tensor) -> Tensor:
-    return torch.bmm(vectors[:, None], matrices)[:, 0]
+    return torch.bmm(vectors.contiguous().view(len(vectors), 1, -1), matrices)[:, 0]

@@ -59,14 +59,20 @@ class Survey(Rowwise):
         size = classes.sizes.gather(1, probed.clamp_max(self.count - 1)[:, None])[:, 0]
         first = (slight(self._spacing) * size).maximum((AIM * hidden * scale).sqrt().nan_to_num_(0))
         self._longest = [size.clamp(1).clamp_max_(self._limit)]
-        length = torch.where(self.tries[rows] == 0, torch.where(first > 0, first, slight(self._spacing)), self.length[rows])
+        length = torch.where(
+            self.tries[rows] == 0, torch.where(first > 0, first, slight(self._spacing)), self.length[rows]
+        )
         length = self.length[rows] = length.minimum(self._longest[0])
         return classes.units * (classes.members == probed[:, None]) * length[:, None]
 
     def take(self, rows: Tensor, trial: Trial, hidden: Tensor) -> None:
         """The outcome of the last `probe`. One that is too short or too long is made again."""
         probed, asked, tries = self.probed[rows], self.length[rows], self.tries[rows] + 1
-        bend, excess, length = trial.bend.abs(), trial.rise + trial.descent - trial.bend / 2, norm(trial.shift)
+        bend, excess, length = (
+            trial.bend.abs(),
+            trial.rise + trial.descent - trial.bend / 2,
+            norm(trial.shift),
+        )
         relative = (bend.maximum(excess.abs()) / hidden).nan_to_num_(0)
         is_cut = (length < asked / 2) & (length > 0)  # by a bound
         is_short = (relative < LEAST_BEND) & (asked < self._longest[0]) & ~is_cut
@@ -94,15 +100,23 @@ class Survey(Rowwise):
         inverse = _inverse(hessian * units[:, None] * units[:, :, None], self._spacing)
         inverse *= units[:, None] * units[:, :, None]
         steps = times(classes.slopes, inverse)
-        gain = torch.where(self.flaws[rows] > 0, math.inf, dot(steps, classes.slopes) / 2 + self.at_bounds[rows])
+        gain = torch.where(
+            self.flaws[rows] > 0, math.inf, dot(steps, classes.slopes) / 2 + self.at_bounds[rows]
+        )
         is_minimum = gain <= hidden + dot(bends, (self._spacing * classes.sizes).square())
-        in_entries = inverse * classes.units[:, None] * classes.units[:, :, None] if classes.slopes.shape == classes.units.shape else None
+        in_entries = (
+            inverse * classes.units[:, None] * classes.units[:, :, None]
+            if classes.slopes.shape == classes.units.shape
+            else None
+        )
         return Verdict(gain, is_minimum, classes.units * steps.gather(1, classes.members), in_entries)
 
     def _after(self, probed: Tensor) -> Tensor:
         """The next class that has a slope."""
         indices = torch.arange(self.count, device=probed.device)
-        return torch.where((indices > probed[:, None]) & (self._classes.slopes > 0), indices, self.count).amin(1)
+        return torch.where(
+            (indices > probed[:, None]) & (self._classes.slopes > 0), indices, self.count
+        ).amin(1)
 
 
 def _inverse(crossed: Tensor, epsilon: float) -> Tensor:

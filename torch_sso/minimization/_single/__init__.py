@@ -44,7 +44,9 @@ def solve_with(
         raise ValueError("x0 has no entries.")
 
     def result(reason: StopReason, model: InverseHessian | None = None) -> Result:
-        x, gradient = (torch.as_tensor(each).to(start, copy=True).view_as(start) for each in (run.x, run.gradient))
+        x, gradient = (
+            torch.as_tensor(each).to(start, copy=True).view_as(start) for each in (run.x, run.gradient)
+        )
         loss = start.real.new_tensor(run.loss)
         return Result(x, loss, gradient, reason, reason in CONVERGED, run.iterations, run.calls, model)
 

@@ -31,6 +31,7 @@ class Dense:
         self._box = sides and [side.flatten().cpu().double().numpy() for side in sides]
         self._space = WholeSpace(run.start.numel())
         self._pace, self._search = Fixed(self._space), StrongWolfe()
+        self._pace.reset()
         self._longest, self._idle, self._lowest, self._least = math.inf, 0, math.inf, math.inf
 
     def times(self, vector: Tensor) -> Tensor:

@@ -60,5 +60,8 @@ class General:
         run, descent = self._run, self._optimizer._descent
         assert descent and descent.entry.gradient is not None
         gradient = descent.entry.gradient
-        run.x, run.gradient = self._x, torch.view_as_complex(gradient.view(-1, 2)) if self._x.is_complex() else gradient
+        run.x, run.gradient = (
+            self._x,
+            torch.view_as_complex(gradient.view(-1, 2)) if self._x.is_complex() else gradient,
+        )
         run.loss, run.iterations = report.loss, self._before + report.iterations

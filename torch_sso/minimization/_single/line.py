@@ -58,7 +58,13 @@ class HostLine:
     """A `line_search.Line`. `points` has the position and the gradient of each finite trial."""
 
     def __init__(
-        self, function: HostFunction, run: Run, vector: Array, slope: float, box: list[Array] | None, first: float
+        self,
+        function: HostFunction,
+        run: Run,
+        vector: Array,
+        slope: float,
+        box: list[Array] | None,
+        first: float,
     ) -> None:
         self._function, self._run, self._vector, self._box = function, run, vector, box
         self.start = self._best = Trial(0.0, run.loss, slope)

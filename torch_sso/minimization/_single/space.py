@@ -13,11 +13,8 @@ class WholeSpace:
     """What `Fixed` needs of a subspace, with the identity for a basis."""
 
     def __init__(self, size: int) -> None:
-        self._size, self.gradient = size, np.zeros(size)
-        self._forget(1.0)
-
-    def _forget(self, scale: float) -> None:
-        self.model = InverseHessian(scale, np.stack([np.zeros((self._size,) * 2), np.eye(self._size)]))
+        self.model = InverseHessian(1.0, np.stack([np.zeros((size, size)), np.eye(size)]))
+        self.gradient = np.zeros(size)
         self.last_pair: list[Array] = []
         self.calibrated = False
 
@@ -39,27 +36,27 @@ class WholeSpace:
             return free, pull
         # A little too far, so that rounding cannot leave an entry just short of its bound.
         low, high = (box[0] - x) * (1 + 1e-15), (box[1] - x) * (1 + 1e-15)
-        move, best, matrix, whole = free, None, None, pull
-        for _ in range(_ROUNDS + 1):
-            clamped = np.minimum(np.maximum(move, low), high)
-            if held is not None and matrix is None:
-                clamped[held], fixed = 0, held
-            else:
-                outside = clamped != move
-                if clamped @ pull < 0:
-                    best = clamped, whole
-                if not outside.any():
+        fixed, move, whole, matrix = np.zeros(len(x), bool), free, pull, None
+        outside, clamped, shortened, least = held, np.zeros(len(x)), None, 0.0
+        for _ in range(_ROUNDS):
+            if outside is not None:
+                fixed, matrix = fixed | outside, self.model.matrix() if matrix is None else matrix
+                (index,) = fixed.nonzero()
+                rows = matrix.take(index, 0)
+                _, forces, has_failed = dposv(rows.take(index, 1), (clamped - free)[index])
+                if has_failed:
                     break
-                fixed = outside if matrix is None else fixed | outside
-            matrix = self.model.matrix() if matrix is None else matrix
-            (index,) = fixed.nonzero()
-            rows = matrix.take(index, 0)
-            _, forces, has_failed = dposv(rows.take(index, 1), (clamped - free)[index])
-            if has_failed:
+                move, whole = free + forces @ rows, pull.copy()
+                move[index], whole[index] = clamped[index], pull[index] - forces
+            clamped = np.minimum(np.maximum(move, low), high)
+            outside = clamped != move
+            if not outside.any():
                 break
-            move, whole = free + forces @ rows, pull.copy()
-            move[index], whole[index] = clamped[index], pull[index] - forces
-        if best is None:
-            move = np.minimum(np.maximum(-self.model.unexplored_scale * pull, low), high)
-            return move, -move / self.model.unexplored_scale
-        return best
+            # Fixing several entries at once may cost the model more than stopping at the first bound does.
+            share = (clamped[outside] / move[outside]).min()
+            if (value := share * (move @ pull - share * (move @ whole) / 2)) < least:
+                shortened, least = (share * move, share * whole), value
+        if clamped @ pull < 0 and move @ pull - move @ whole / 2 <= least:
+            return clamped, whole
+        move = np.minimum(np.maximum(-self.model.unexplored_scale * pull, low), high)
+        return shortened or (move, -move / self.model.unexplored_scale)
