@@ -18,7 +18,12 @@ def phantom(side: int) -> Tensor:
     """The true parameters of each pixel: discs of other tissue, on a background that rises to the right."""
     y, x = torch.meshgrid(*[torch.linspace(-1, 1, side)] * 2, indexing="ij")
     truth = torch.stack([0.6 + 0 * x, 45 + 0 * x, 0.06 + 0.05 * x], -1)
-    discs = (0, 0, 0.85, 1.0, 80), (-0.35, -0.25, 0.28, 1.5, 140), (0.4, -0.2, 0.2, 1.0, 30), (0.05, 0.42, 0.25, 0.7, 110)
+    discs = (
+        (0, 0, 0.85, 1.0, 80),
+        (-0.35, -0.25, 0.28, 1.5, 140),
+        (0.4, -0.2, 0.2, 1.0, 30),
+        (0.05, 0.42, 0.25, 0.7, 110),
+    )
     for across, down, radius, amplitude, decay in discs:
         truth[..., :2][torch.hypot(x - across, y - down) < radius] = torch.tensor([amplitude, decay])
     return truth.view(-1, 3)
@@ -45,7 +50,9 @@ def main() -> None:
     start, bounds = torch.tensor([1.0, 60, 0.05]).expand_as(truth), ([0, 5, 0], [5, 1000, 1])
     began = time.perf_counter()
     result = minimize(misfit, start, (seen,), bounds=bounds, batched=True, progress=True)
-    print(f"{result.converged.sum():,} of {len(truth):,} fits converged in {time.perf_counter() - began:.1f} s.")
+    print(
+        f"{result.converged.sum():,} of {len(truth):,} fits converged in {time.perf_counter() - began:.1f} s."
+    )
     print(f"The median error of the decay time is {(result.x / truth - 1)[:, 1].abs().median():.1%}.")
     figure = Figure((11, 2.6), layout="constrained")
     maps = {**dict(zip(NAMES, result.x.T)), "Evaluations": result.evaluations}

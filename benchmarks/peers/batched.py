@@ -17,7 +17,7 @@ from problems.families import Batch
 from torch_sso import minimize
 
 jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
-SCIPYS = {"tolerance_relative": 1e7 * np.finfo(float).eps, "tolerance_grad": 1e-5}
+SCIPYS: dict[str, Any] = {"tolerance_relative": 1e7 * np.finfo(float).eps, "tolerance_grad": 1e-5}
 
 
 class Solved(NamedTuple):

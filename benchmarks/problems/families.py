@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Batch(NamedTuple):
-    """`loss` takes rows of `start` and of each of `args`. A curve fit's is the sum of its squared `residuals`.
+    """`loss` takes rows of `start` and of `args`. A curve fit's is the sum of its squared `residuals`.
 
     Both also take `xp`, the module for their arithmetic, so that JAX can run the same formulas.
     """

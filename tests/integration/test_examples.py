@@ -79,6 +79,12 @@ def test_deblurring_is_better_within_bounds(example, tmp_path):
     assert bounded < 0.8 * free < 0.8 * blurred and Image.open(tmp_path / "d.png").width > 500
 
 
+def test_every_pixel_is_fitted(example, tmp_path):
+    output = example("pixel_fits", "--side", "20", "--output", "p.png")
+    assert "400 of 400 fits converged" in output and numbers_after("time is", output)[0] < 4
+    assert Image.open(tmp_path / "p.png").width > 500
+
+
 def test_small_examples(example, tmp_path):
     assert numbers_after("accuracy", example("logistic_regression"))[0] > 0.95
     assert numbers_after("error", example("pinn"))[0] < 0.02

@@ -72,7 +72,7 @@ def test_sick_problems_change_no_others_result(bounds, history_size, dtype):
     start, args = regressions(dtype=dtype)
 
     def loss(x, kind, *args):
-        """Row 1 is NaN, 2 has a wall of NaN, 3 raises at its wall, 4 is unbounded and 5 has a wrong gradient."""
+        """1 is NaN, 2 has a wall of NaN, 3 raises at its wall, 4 is unbounded and 5 has a wrong slope."""
         value, is_away = robust(x, *args), x.abs().sum(1) > 0
         torch.linalg.cholesky(torch.where((kind == 3) & is_away, -1.0, 1.0).view(-1, 1, 1))
         value = value * torch.where((kind == 1) | ((kind == 2) & is_away), math.nan, 1)
@@ -218,7 +218,7 @@ def test_a_function_that_would_go_wrong_on_fewer_rows_is_found_out(fault):
         (
             torch.zeros(3, 2),
             (torch.zeros(3), np.zeros((2, 3))),
-            r"args\[1\] has the shape \(2, 3\), but x0 has 3",
+            r"args\[1\] has shape \(2, 3\), but x0 has 3",
         ),
         (torch.zeros(()), (), "a row of entries"),
         (torch.zeros(3, 2).half(), (), "float32 or float64"),

@@ -80,7 +80,7 @@ def test_the_inverse_hessian_is_symmetric_positive_and_near_a_quadratics(size):
     torch.testing.assert_close(dense @ vector, result.inverse_hessian @ vector)
     torch.testing.assert_close(dense, dense.T)
     values = torch.linalg.eigvals(dense @ problem.matrix).real
-    assert 0.2 < values.min() and values.max() < 5
+    assert values.min() > 0.2 and values.max() < 5
     with pytest.raises(ValueError, match="shape of x"):
         result.inverse_hessian @ torch.ones(size + 1)
 

@@ -112,7 +112,7 @@ class Stopping:
         finding, self._finding, progress = self._finding, Finding(False), self._progress
         if move.old.loss - move.new.loss <= finding.hidden / 4:
             progress.surveys = 0
-            return self._end(self._otherwise)
+            return self._end(StopReason.PRECISION if finding.is_near else self._otherwise)
         left = progress.surveys - 1 if finding.is_complete else 0
         progress.restart(move.new)
         progress.surveys, progress.futile_moves, progress.rescues = left, 0, progress.rescues + (not left)

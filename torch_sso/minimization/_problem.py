@@ -63,11 +63,12 @@ def _as_start(x0: Any) -> Tensor:
 
 
 def differentiate(loss: Any, x: Tensor, shape_is_right: bool, wanted: str) -> Tensor:
-    """The gradient of what `fun` has returned for `x`, summed. The error says what is `wanted` of its shape."""
+    """The gradient of what `fun` has returned for `x`, summed. An error says what shape is `wanted`."""
     if not isinstance(loss, Tensor) or not loss.requires_grad:
         raise ValueError(
-            f"fun returned {describe(loss)}, without a graph. Compute the loss from x with torch's operations: "
-            "no NumPy, .item(), .detach() or no_grad. With a gradient of your own, use torch_sso.scipy_method."
+            f"fun returned {describe(loss)}, without a graph. Compute the loss from x with torch's "
+            "operations: no NumPy, .item(), .detach() or no_grad. With a gradient of your own, use "
+            "torch_sso.scipy_method."
         )
     if not shape_is_right or loss.is_complex():
         raise ValueError(f"For x in the shape {tuple(x.shape)}, fun returned {describe(loss)}. {wanted}")

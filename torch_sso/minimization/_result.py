@@ -29,7 +29,7 @@ class InverseHessian:
         return self._times(vector.detach().to(x).reshape(self._flat)).to(x).view(x.shape)
 
     def to_dense(self) -> Tensor:
-        """The n × n matrix for the n entries of a problem, in order. Batched, there is one for each problem."""
+        """The n × n matrix for a problem's n entries, in order. Batched, each problem has one."""
         units = torch.eye(self._flat[-1], dtype=self._x.dtype, device=self._x.device)
         return torch.stack([self._times(unit.expand(self._flat)).to(units) for unit in units], -1)
 

@@ -30,8 +30,8 @@ class Function:
         for index, arg in enumerate(problem.args):
             if _has_rows(arg) and len(arg) != len(self.ids):
                 raise ValueError(
-                    f"args[{index}] has the shape {tuple(arg.shape)}, but x0 has {len(self.ids)} problems. Batched, "
-                    "every tensor in args needs a row for each. Let fun close over what they all share."
+                    f"args[{index}] has shape {tuple(arg.shape)}, but x0 has {len(self.ids)} problems. "
+                    "Every tensor in args needs a row for each. Let fun close over what they all share."
                 )
 
     def keep(self, rows: Tensor, points: Points) -> None:
@@ -84,22 +84,17 @@ class Function:
         except (RuntimeError, ValueError, IndexError):
             return False
         known, root = points.only(rows), math.sqrt(self.epsilon)
-        errors = (
-            (loss - known.loss).abs(),
-            norm((gradient.reshape(known.x.shape) - known.gradient).nan_to_num()),
+        size, first = known.loss.abs(), known.first_loss.abs()
+        error = norm((gradient.reshape(known.x.shape) - known.gradient).nan_to_num())
+        differs = (loss - known.loss).abs() > root * (size + root * first)
+        differs |= error > norm(known.gradient) / 10 + root * (size + first)
+        if not differs.any():
+            return True
+        warn(
+            "fun gives other losses for a few rows than for all, so it goes on getting every row. Put what "
+            "differs by problem into args, random numbers too, and do not average over the problems."
         )
-        slack = root * (known.loss.abs() + root * known.first_loss.abs())
-        if differs := bool(
-            (
-                (errors[0] > slack)
-                | (errors[1] > norm(known.gradient) / 10 + slack + root * known.first_loss.abs())
-            ).any()
-        ):
-            warn(
-                "fun gives other losses for a few rows than for all, so it goes on getting every row. Put what "
-                "differs by problem into args, random numbers too, and do not average over the problems."
-            )
-        return not differs
+        return False
 
     def _evaluate(self, x: Tensor, args: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
         wanted = f"With batched=True it must return one real loss for each row, in the shape ({len(x)},)."

@@ -1,10 +1,9 @@
-"""How far each problem's trial goes, and what its model learns: the formulas of LQNSSO's `Fixed`, by masks."""
+"""How far each problem's trial goes, and what its model learns: LQNSSO's `Fixed`, by masks."""
 
 import torch
 from torch import Tensor
 
 from torch_sso.lqnsso._pace import TIMID, TIMID_STREAK, WOLFE
-from torch_sso.lqnsso._rule import GROWTH
 from torch_sso.lqnsso._subspace.curvature import LEAST_CURVATURE
 from torch_sso.minimization._batch.models import Model
 from torch_sso.minimization._batch.points import Points, Trial
@@ -18,7 +17,7 @@ class Pace(Rowwise):
 
     def __init__(self, points: Points, model: Model) -> None:
         self._model, self._spacing = model, torch.finfo(points.dtype).eps
-        self.cap, self.longest = self._first_length(points), torch.zeros_like(points.loss)
+        self.cap = self._first_length(points)
         self.is_calibrated, self.streak = (
             torch.zeros_like(self.cap, dtype=torch.bool),
             torch.zeros_like(self.cap),
@@ -42,8 +41,7 @@ class Pace(Rowwise):
 
     def adjust(self, trial: Trial, is_accepted: Tensor, is_rejected: Tensor) -> None:
         length = norm(trial.shift)
-        self.longest = self.longest.maximum(length * is_accepted)
-        longer = (4 * length).maximum(self.cap).minimum(GROWTH * self.longest.maximum(self.cap / GROWTH))
+        longer = self.cap.maximum(4 * length)
         retreat = (
             (0.5 / (1 + trial.rise / trial.descent)).nan_to_num_(0).mul_(trial.is_finite).clamp_(0.1, 0.5)
         )

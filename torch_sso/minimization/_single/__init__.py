@@ -1,4 +1,4 @@
-"""One problem: in NumPy with a dense model while that makes headway, and otherwise by the optimizer LQNSSO."""
+"""One problem: in NumPy with a dense model while that makes headway, and otherwise by the optimizer."""
 
 import math
 from collections.abc import Callable
@@ -57,7 +57,8 @@ def solve_with(
 
     run = Run(evaluate, start, limits._replace(max_eval=limits.max_eval or MOST_CALLS), should_stop)
     is_small = start.numel() <= min(_DENSE, limits.history_size or math.inf)
-    reason, times = None, None
+    reason: StopReason | None = None
+    times: Callable[[Tensor], Tensor] | None = None
     if is_small and start.dtype in (torch.float32, torch.float64):
         dense = Dense(run, problem.sides)
         reason, times = dense.descend(), dense.times

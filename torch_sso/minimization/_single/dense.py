@@ -1,4 +1,4 @@
-"""LQNSSO's iteration for a few entries, where the cost of each of torch's operations would decide the race."""
+"""LQNSSO's iteration for a few entries, where the overhead of torch's operations would decide the race."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._loop.objective import BudgetSpent
 from torch_sso._loop.entry import require_finite
+from torch_sso._loop.objective import BudgetSpent
 from torch_sso._loop.rule import first_length
 from torch_sso._loop.survey import is_level
 from torch_sso._vector.matrices import Array
@@ -28,7 +28,7 @@ class Dense:
 
     def __init__(self, run: Run, sides: list[Tensor] | None) -> None:
         self._run, self._function = run, HostFunction(run)
-        self._box = sides and [side.flatten().cpu().double().numpy() for side in sides]
+        self._box = [side.flatten().cpu().double().numpy() for side in sides] if sides else None
         self._space = WholeSpace(run.start.numel())
         self._pace, self._search = Fixed(self._space), StrongWolfe()
         self._pace.reset()
@@ -60,7 +60,7 @@ class Dense:
         return reason
 
     def _iterate(self) -> StopReason | None:
-        run, limits, epsilon = self._run, self._run.limits, self._function.epsilon
+        run, epsilon = self._run, self._function.epsilon
         x, loss, gradient = run.x, run.loss, run.gradient
         direction, pull = self._space.direction(x, gradient, self._held, self._box)
         slope, length = float(direction @ gradient), _norm(direction)
@@ -99,7 +99,7 @@ class Dense:
         self._projected: Array = run.gradient
         if self._box:
             held = run.x == np.where(run.gradient > 0, *self._box)
-            if held.any():
+            if np.count_nonzero(held):
                 self._held, self._projected = held, np.where(held, 0, run.gradient)
         self._norm = _norm(self._projected)
 

@@ -50,7 +50,7 @@ class WholeSpace:
                 move[index], whole[index] = clamped[index], pull[index] - forces
             clamped = np.minimum(np.maximum(move, low), high)
             outside = clamped != move
-            if not outside.any():
+            if not np.count_nonzero(outside):
                 break
             # Fixing several entries at once may cost the model more than stopping at the first bound does.
             share = (clamped[outside] / move[outside]).min()
