@@ -16,7 +16,7 @@ from torch import Tensor
 from problems.families import Batch
 from torch_sso import minimize
 
-jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
+jax.config.update("jax_enable_x64", True)
 SCIPYS: dict[str, Any] = {"tolerance_relative": 1e7 * np.finfo(float).eps, "tolerance_grad": 1e-5}
 
 

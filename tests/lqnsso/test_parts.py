@@ -109,7 +109,7 @@ def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
         weight = 0.8 / (1 - 1 / ratio)
         y, ratio = weight * y + (1 - weight) * secant.expected, 5.0
     pace.reset()
-    pace.learn(secant, None, SimpleNamespace(changed=changed))
+    pace.learn(secant, None, changed)
     assert space.model.unexplored_scale == pytest.approx(0.7 * max(ratio, ratio**0.5))
     np.testing.assert_allclose(space.model.parts, updated(K * np.clip(ratio, 0.5, 2) ** 0.25, A, s, y))
     assert [shift @ change for shift, change in space.pairs] == pytest.approx([1] * met_wolfe)
@@ -121,7 +121,7 @@ def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(make, ratio,
     space = filled(6)
     parts, pace, secant = space.model.parts.copy(), make(space), secant_of(space, ratio, (0.3, 2.0))
     pace.reset()
-    pace.learn(secant, None, SimpleNamespace(changed=False))
+    pace.learn(secant, None, False)
     assert space.model.unexplored_scale == pytest.approx(scale)
     np.testing.assert_allclose(space.model.parts, updated(*parts, secant.shift, secant.change))
 
@@ -132,7 +132,7 @@ def test_the_first_scale_waits_for_a_pair_with_some_curvature(make, ratio):
     space = filled(6)
     pace, secant, space.calibrated = make(space), secant_of(space, ratio), False
     pace.reset()
-    pace.learn(secant, None, SimpleNamespace(changed=False))
+    pace.learn(secant, None, False)
     s, y = secant.shift, secant.change
     assert space.calibrated == (ratio < 1000)
     assert space.model.unexplored_scale == pytest.approx(s @ y / (y @ y) if ratio < 1000 else 3.5)
@@ -151,7 +151,7 @@ def test_a_batch_counts_by_its_gradients_length(length, ratio, batches, powers):
     np.testing.assert_allclose(step * pull, 0.25 * min(4 / length, 1) * space.gradient)
     secant, weight = secant_of(space, ratio), min(1.5 * length, 1) ** 2
     promised = secant.descent * (1 - 1 / ratio / 2)
-    pace.learn(secant, promised / 1.2 if promised > 1e-9 else None, None)
+    pace.learn(secant, promised / 1.2 if promised > 1e-9 else None, False)
     ratio = 1 / (weight / ratio + 1 - weight) / (1.2**weight if promised > 1e-9 else 1)
     assert space.model.unexplored_scale == pytest.approx(0.7 * ratio ** powers[ratio < 1])
 

@@ -24,7 +24,7 @@ from torch_sso.line_search import StrongWolfe
 FEW_ENTRIES = 32  # up to which each is a class of its own
 CLASSES, CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio of sizes within one
 _COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
-_NEGLIGIBLE, _SLIGHT = 1e-12, 1e-3  # of the loss
+_NEGLIGIBLE, SLIGHT = 1e-12, 1e-3  # of the loss
 LEAST_BEND, AIM, MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
 KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
 TRIES = 5
@@ -74,19 +74,21 @@ class Survey:
         if self._is_zero():
             return self._confirmed()
         self._classes, self._count = self._classify()
-        found = self._fit()
+        if (found := self._fit()) is None or self._has_kink:
+            self._walker.come_back()
+            return Finding(False)
         # In a curved valley, rounding x can hide a straight step's gain although the loss has far to fall.
         size, hidden = abs(point.loss), self._hidden
-        is_slight = found and not self._has_kink and (found.gain <= _SLIGHT * size or size <= 8 * hidden)
-        if found and is_slight and (found.most_gain <= hidden or self._is_zero()):
+        is_slight = found.gain <= SLIGHT * size or size <= 8 * hidden
+        if is_slight and (found.most_gain <= hidden or self._is_zero()):
             return self._confirmed()
         self._walker.come_back()
-        if not found or not 0 < found.most_gain < math.inf or (self._has_kink and found.most_gain <= hidden):
+        if not 0 < found.most_gain < math.inf:
             return Finding(False)
         vector = self._downhill.vector * point.x.new_tensor(found.steps)[self._classes.int()]
         way_on = self._rule.along(vector, point)
         way_on.step, way_on.search, way_on.is_the_rules = 1 / self._setting.lr, StrongWolfe(), False
-        is_near = bool(is_slight) and found.gain <= 16 * hidden
+        is_near = is_slight and found.gain <= 16 * hidden
         return Finding(False, way_on, hidden, self._count == self._view.dimension, is_near)
 
     @property

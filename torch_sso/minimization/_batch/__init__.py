@@ -42,21 +42,18 @@ def solve(
     precision.suspend()
     try:
         batch = _Batch(problem, limits, Function(problem, precision), ledger)
-        while True:
-            if batch.calls > 1 and callback:
+        left = len(start)
+        while left:
+            ending = StopReason.MAX_EVAL if batch.calls >= most_calls else None
+            if callback and batch.calls > 1:
                 batch.write()
                 precision.restore()
-                is_told = is_told_to_stop(callback, ledger.result(False))
+                ending = StopReason.CALLBACK if is_told_to_stop(callback, ledger.result(False)) else ending
                 precision.suspend()
-            else:
-                is_told = False
-            left = batch.go_on(
-                StopReason.CALLBACK if is_told else StopReason.MAX_EVAL if batch.calls >= most_calls else None
-            )
+            left = batch.go_on(ending)
             if bar:
                 bar.show(len(start) - left, f"{batch.calls} calls")
-            if not left:
-                return ledger.result(True)
+        return ledger.result(True)
     finally:
         precision.restore()
 

@@ -34,10 +34,8 @@ def boxed(model: Model, points: Points, free: Tensor) -> tuple[Tensor, Tensor]:
         share = torch.where(clamped == move, 1, clamped / move).amin(1) * ~(has_held & (index == 0))
         value = share * (dot(move, gradient) - share * dot(move, pull) / 2)
         is_better, least = value < least, least.fmin(value)
-        best, best_pull = (
-            choose(is_better, share[:, None] * move, best),
-            choose(is_better, share[:, None] * pull, best_pull),
-        )
+        best = choose(is_better, share[:, None] * move, best)
+        best_pull = choose(is_better, share[:, None] * pull, best_pull)
         forces, response = pinned.respond(fixed, (wanted - free) * fixed)
         move, pull = torch.where(fixed, wanted, free + response), gradient - forces
         wanted = clamped = move.clamp(low, high)

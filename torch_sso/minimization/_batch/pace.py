@@ -18,10 +18,8 @@ class Pace(Rowwise):
     def __init__(self, points: Points, model: Model) -> None:
         self._model, self._spacing = model, torch.finfo(points.dtype).eps
         self.cap = self._first_length(points)
-        self.is_calibrated, self.streak = (
-            torch.zeros_like(self.cap, dtype=torch.bool),
-            torch.zeros_like(self.cap),
-        )
+        self.is_calibrated = torch.zeros_like(self.cap, dtype=torch.bool)
+        self.streak = torch.zeros_like(self.cap)
         self.last_shift, self.last_change = torch.zeros_like(points.x), torch.zeros_like(points.x)
         model.scale = self.cap / points.gradient_norm
 
@@ -53,9 +51,8 @@ class Pace(Rowwise):
         """`expected` is the y of the model. The fall in loss `is_sound` where rounding does not blur it."""
         model, shift, descent, observed = self._model, trial.shift, trial.descent, trial.bend
         predicted = dot(shift, expected)
-        learns = (is_accepted | (is_rejected & (observed > 0) & (observed < _WALL * descent))) & (
-            predicted > 0
-        )
+        teaches = is_rejected & (observed > 0) & (observed < _WALL * descent)
+        learns = (is_accepted | teaches) & (predicted > 0)
         at_end = (4 - 6 * (trial.rise + descent) / observed).clamp_(0.3, 3)
         factor = torch.where(is_accepted & is_sound & (observed > 0), at_end, 1)
         change, bend = trial.change * factor[:, None], observed * factor
@@ -72,10 +69,8 @@ class Pace(Rowwise):
         model.scale = torch.where(is_first, measured, model.scale)
         root = bend.rsqrt()[:, None]
         shift, change = self._conjugated(choose(learns, shift * root, 0), choose(learns, change * root, 0))
-        self.last_shift, self.last_change = (
-            choose(learns, shift, self.last_shift),
-            choose(learns, change, self.last_change),
-        )
+        self.last_shift = choose(learns, shift, self.last_shift)
+        self.last_change = choose(learns, change, self.last_change)
         model.update(shift, change, learns)
 
     def _steer(self, ratio: Tensor) -> None:
@@ -96,8 +91,5 @@ class Pace(Rowwise):
         )
 
     def _first_length(self, points: Points) -> Tensor:
-        return (
-            (2 * points.loss.abs() / points.gradient_norm)
-            .clamp_(1e-3, 1)
-            .maximum(16 * self._spacing * norm(points.x))
-        )
+        to_zero_loss = 2 * points.loss.abs() / points.gradient_norm
+        return to_zero_loss.clamp_(1e-3, 1).maximum(16 * self._spacing * norm(points.x))

@@ -25,10 +25,8 @@ class Stopping(Rowwise):
         self._points, self._limits, self.epsilon = points, limits, epsilon
         self.reason = torch.zeros_like(points.loss, dtype=torch.long)
         self.noise, self.idle = torch.zeros_like(points.loss), torch.zeros_like(points.loss)
-        self.steepest, self.least = (
-            points.projected.abs(),
-            points.gradient_norm,
-        )  # each entry's slope, and the norm
+        self.steepest = points.projected.abs()  # each entry's slope so far
+        self.least = points.gradient_norm  # since the last gain
         self.surveyed_at, self.offered = torch.full_like(self.noise, math.inf), torch.zeros_like(self.noise)
         self.is_walled = torch.zeros_like(self.noise, dtype=torch.bool)  # by trials that are not finite
         self.end(~(points.loss + points.gradient_norm).isfinite(), StopReason.NON_FINITE)
@@ -50,32 +48,22 @@ class Stopping(Rowwise):
         rounding = 2 * self.epsilon * size
         is_slight = (trial.shift.abs() <= slight(self.epsilon) * points.x.abs()).all(1)
         is_rough = rise > 2 * descent.maximum(slope.abs()) + rounding
-        is_noise = (
-            is_tried & is_rough & (is_slight | ((trial.bend.abs() < descent / 2) & (rise < 0.01 * size)))
-        )
-        is_unseen = is_tried & (rise == 0) & trial.is_finite & (trial.bend.abs() < descent / 2)
-        self.noise = self.noise.maximum(
-            torch.where(is_noise, rise, is_unseen * descent.clamp_max(self.epsilon))
-        )
+        is_straight = trial.is_finite & (trial.bend.abs() < descent / 2)
+        is_noise = is_rough & (is_slight | (is_straight & (rise < 0.01 * size)))
+        unseen = (is_straight & (rise == 0)) * descent.clamp_max(self.epsilon)
+        self.noise = self.noise.maximum(torch.where(is_noise, rise, unseen) * is_tried)
         is_flat = (rise.abs() <= rounding + self.noise) & (trial.loss <= points.first_loss + rounding)
-        return (
-            is_tried
-            & trial.is_finite
-            & (descent > 0)
-            & torch.where(is_flat, slope <= 0.8 * descent, rise <= -1e-4 * descent)
-        )
+        passes = torch.where(is_flat, slope <= 0.8 * descent, rise <= -1e-4 * descent)
+        return is_tried & trial.is_finite & (descent > 0) & passes
 
     def after_trial(self, trial: Trial, is_accepted: Tensor, is_tried: Tensor) -> None:
         """The points have taken in the trial. What is not `is_tried` was a survey's probe."""
-        points, change, relative = (
-            self._points,
-            self._limits.tolerance_change,
-            self._limits.tolerance_relative,
-        )
+        points, before = self._points, self._points.loss - trial.rise
+        change, relative = self._limits.tolerance_change, self._limits.tolerance_relative
         self._test_gradient()
         fall, hidden = trial.rise.abs(), self.hidden
         if relative and relative > 0:
-            size = points.loss.abs().maximum((points.loss - trial.rise).abs()).clamp_min_(1)
+            size = points.loss.abs().maximum(before.abs()).clamp_min_(1)
             self.end(is_accepted & (fall <= relative * size), StopReason.TOLERANCE_CHANGE)
         if change and change > 0:
             is_small = (fall < change) | (trial.shift.abs().amax(1) <= change)
@@ -84,11 +72,8 @@ class Stopping(Rowwise):
         has_flattened = points.gradient_norm < self.least / 2
         self.least = torch.where(has_gained | has_flattened, points.gradient_norm, self.least)
         self.idle = (self.idle + (is_tried & (trial.descent <= hidden))) * ~(has_gained | has_flattened)
-        self.noise = torch.where(
-            has_gained,
-            self.noise * (points.loss / (points.loss - trial.rise)).abs().nan_to_num_(0).clamp_max_(0.9),
-            self.noise,
-        )
+        fading = (points.loss / before).abs_().nan_to_num_(0).clamp_max_(0.9)
+        self.noise = torch.where(has_gained, self.noise * fading, self.noise)
         self.steepest = self.steepest.maximum(points.projected.abs())
         self.is_walled = torch.where(trial.descent > hidden, ~trial.is_finite, self.is_walled)
 

@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.roughness import slight
-from torch_sso._loop.survey import AIM, CLASS_WIDTH, CLASSES, FEW_ENTRIES, KINK, LEAST_BEND, MOST_BEND, TRIES
+from torch_sso._loop.survey import (
+    AIM,
+    CLASS_WIDTH,
+    CLASSES,
+    FEW_ENTRIES,
+    KINK,
+    LEAST_BEND,
+    MOST_BEND,
+    SLIGHT,
+    TRIES,
+)
 from torch_sso.minimization._batch.points import Points, Trial
 from torch_sso.minimization._batch.rows import Rowwise, dot, norm, times
 
@@ -49,7 +59,7 @@ class Survey(Rowwise):
         """The moves of the `rows`, to which the arguments belong. Those outside a survey begin one."""
         if not self._has_room:
             self._has_room, total, like = True, len(self.probed), points.loss
-            self.length, self.tries, self.flaws, self.at_bounds = like.new_zeros(4, total)
+            self.length, self.longest, self.tries, self.flaws, self.at_bounds = like.new_zeros(5, total)
             self.hessian = like.new_zeros(total, self.count, self.count)
         classes = self._classes = _Classes(points, self.count)
         begins = self.probed[rows] < 0
@@ -58,24 +68,21 @@ class Survey(Rowwise):
             part[..., rows] = part[..., rows].masked_fill(begins, 0)
         size = classes.sizes.gather(1, probed.clamp_max(self.count - 1)[:, None])[:, 0]
         first = (slight(self._spacing) * size).maximum((AIM * hidden * scale).sqrt().nan_to_num_(0))
-        self._longest = [size.clamp(1).clamp_max_(self._limit)]
+        longest = self.longest[rows] = size.clamp(1).clamp_max_(self._limit)
         length = torch.where(
             self.tries[rows] == 0, torch.where(first > 0, first, slight(self._spacing)), self.length[rows]
         )
-        length = self.length[rows] = length.minimum(self._longest[0])
+        length = self.length[rows] = length.minimum(longest)
         return classes.units * (classes.members == probed[:, None]) * length[:, None]
 
     def take(self, rows: Tensor, trial: Trial, hidden: Tensor) -> None:
         """The outcome of the last `probe`. One that is too short or too long is made again."""
         probed, asked, tries = self.probed[rows], self.length[rows], self.tries[rows] + 1
-        bend, excess, length = (
-            trial.bend.abs(),
-            trial.rise + trial.descent - trial.bend / 2,
-            norm(trial.shift),
-        )
+        bend, length = trial.bend.abs(), norm(trial.shift)
+        excess = trial.rise + trial.descent - trial.bend / 2  # of the loss over the parabola
         relative = (bend.maximum(excess.abs()) / hidden).nan_to_num_(0)
         is_cut = (length < asked / 2) & (length > 0)  # by a bound
-        is_short = (relative < LEAST_BEND) & (asked < self._longest[0]) & ~is_cut
+        is_short = (relative < LEAST_BEND) & (asked < self.longest[rows]) & ~is_cut
         is_long = (relative > MOST_BEND) & (excess.abs() > 0.02 * bend + hidden)
         repeats = (is_short | is_long | ~trial.is_finite) & (tries < TRIES)
         factor = torch.where(trial.is_finite, (AIM / relative.clamp_min(1e-6)).sqrt_().clamp_min_(1e-3), 0.01)
@@ -100,16 +107,14 @@ class Survey(Rowwise):
         inverse = _inverse(hessian * units[:, None] * units[:, :, None], self._spacing)
         inverse *= units[:, None] * units[:, :, None]
         steps = times(classes.slopes, inverse)
-        gain = torch.where(
-            self.flaws[rows] > 0, math.inf, dot(steps, classes.slopes) / 2 + self.at_bounds[rows]
-        )
-        is_minimum = gain <= hidden + dot(bends, (self._spacing * classes.sizes).square())
-        in_entries = (
-            inverse * classes.units[:, None] * classes.units[:, :, None]
-            if classes.slopes.shape == classes.units.shape
-            else None
-        )
-        return Verdict(gain, is_minimum, classes.units * steps.gather(1, classes.members), in_entries)
+        gain, size = dot(steps, classes.slopes) / 2 + self.at_bounds[rows], points.loss.abs()
+        hidden = hidden + dot(bends, (self._spacing * classes.sizes).square())  # by the rounding of x
+        gain = torch.where(self.flaws[rows] > 0, math.inf, gain)
+        is_minimum = (gain <= hidden) & ((gain <= SLIGHT * size) | (size <= 8 * hidden))
+        move = classes.units * steps.gather(1, classes.members)
+        if self.count < move.shape[1]:
+            return Verdict(gain, is_minimum, move, None)
+        return Verdict(gain, is_minimum, move, inverse * classes.units[:, None] * classes.units[:, :, None])
 
     def _after(self, probed: Tensor) -> Tensor:
         """The next class that has a slope."""
