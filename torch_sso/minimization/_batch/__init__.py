@@ -111,8 +111,12 @@ class _Batch:
         )
         self._ledger.keep_model(ids, self._model.only(ended) if live else self._model)
         if live:
+            # The last rows fill the gaps, so that the models of all the others need not be copied.
+            holes, movers = ended[:live], rows[-len(ended) :].flip(0)
+            rows = torch.arange(len(is_live), device=rows.device).index_copy_(0, holes, movers)[:live]
+            self._model.close_up(holes, movers, live)
             self._function.keep(rows, self._points)
-            for part in (self._points, self._model, self._pace, stopping, self._survey):
+            for part in (self._points, self._pace, stopping, self._survey):
                 part.keep(rows)
             self._iterations = self._iterations[rows]
         return rows

@@ -17,6 +17,12 @@ class Rowwise:
             if isinstance(value, Tensor):
                 setattr(self, name, value.index_select(0, rows))
 
+    def close_up(self, holes: Tensor, movers: Tensor, count: int) -> None:
+        """Keep `count` rows, after the `movers` have filled the `holes`. No tensor may share its memory."""
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(self, name, value.index_copy_(0, holes, value.index_select(0, movers))[:count])
+
     def only(self: Part, rows: Tensor) -> Part:
         part = copy.copy(self)
         part.keep(rows)
@@ -29,7 +35,12 @@ def rows_of(mask: Tensor, count: int) -> Tensor:
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(1)
+    return torch.linalg.vecdot(first, second)
+
+
+def is_within(sizes: Tensor, share: float, limits: Tensor) -> Tensor:
+    """In every entry of a row. A reduction of floats is several times as fast as one of booleans."""
+    return torch.sub(sizes, limits, alpha=share).amax(1) <= 0
 
 
 def norm(vectors: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sso._loop.roughness import slight
 from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import Rowwise, dot
+from torch_sso.minimization._batch.rows import Rowwise, dot, is_within
 from torch_sso.minimization._problem import Limits
 from torch_sso.report import StopReason
 
@@ -46,7 +46,7 @@ class Stopping(Rowwise):
         points, descent, rise = self._points, trial.descent, trial.rise
         size, slope = points.loss.abs(), trial.bend - descent
         rounding = 2 * self.epsilon * size
-        is_slight = (trial.shift.abs() <= slight(self.epsilon) * points.x.abs()).all(1)
+        is_slight = is_within(trial.shift.abs(), slight(self.epsilon), points.x.abs())
         is_rough = rise > 2 * descent.maximum(slope.abs()) + rounding
         is_straight = trial.is_finite & (trial.bend.abs() < descent / 2)
         is_noise = is_rough & (is_slight | (is_straight & (rise < 0.01 * size)))
@@ -82,10 +82,10 @@ class Stopping(Rowwise):
         points, epsilon, hidden = self._points, self.epsilon, self.hidden
         size, sizes, slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
         promise, nothing = -dot(move, points.projected), points.first_loss.abs().clamp_max(1)
-        has_fallen = (slopes <= max(math.sqrt(epsilon), _LEVEL) * self.steepest).all(1)
+        has_fallen = is_within(slopes, max(math.sqrt(epsilon), _LEVEL), self.steepest)
         reach = dot(slopes, sizes.clamp_min(1))
         is_level = (promise <= hidden) & (reach <= max(64 * epsilon, _LEVEL) * size)
-        is_found = (move.abs() <= math.sqrt(epsilon) * sizes).all(1)
+        is_found = is_within(move.abs(), math.sqrt(epsilon), sizes)
         is_zero = size.maximum(promise) <= nothing * (epsilon**2.5 + is_found.to(size.dtype) * epsilon**1.5)
         self.end((has_fallen & (is_level | is_zero)) | (reach <= 1e-12 * size), StopReason.PRECISION)
         is_stuck = self.idle >= _PATIENCE

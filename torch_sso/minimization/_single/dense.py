@@ -62,7 +62,7 @@ class Dense:
     def _iterate(self) -> StopReason | None:
         run, epsilon = self._run, self._function.epsilon
         x, loss, gradient = run.x, run.loss, run.gradient
-        direction, pull = self._space.direction(x, gradient, self._held, self._box)
+        direction, pull = self._space.direction(x, self._projected, self._held, self._box)
         slope, length = float(direction @ gradient), _norm(direction)
         if not (slope < 0 and length < math.inf):
             raise Stuck
@@ -85,7 +85,7 @@ class Dense:
         self._longest = max(self._longest, reach) if run.iterations > 1 else reach
         expected = -trial.step * pull
         change = run.gradient - gradient
-        if self._box:
+        if self._box and not math.isfinite(change @ change):
             change[~np.isfinite(change)] = 0  # a held gradient may be infinite
         secant = Secant(shift, change, expected, -trial.step * slope, float(shift @ expected))
         if 1e-290 < secant.predicted < math.inf:

@@ -87,7 +87,7 @@ class HostLine:
         x = self._run.x + step * self._vector
         if self._box:
             wanted, x = x, np.minimum(np.maximum(x, self._box[0]), self._box[1])
-            tangent = self._vector * (x == wanted)
+            tangent = self._vector * (x == wanted) if step > 1 else self._vector  # the move is within the box
         if self._function.dtype is np.float32:
             x = x.astype(np.float32).astype(np.float64)
         if not math.isfinite(x @ x) and not np.isfinite(x).all():

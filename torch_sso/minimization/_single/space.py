@@ -27,10 +27,9 @@ class WholeSpace:
         return is_first
 
     def direction(
-        self, x: Array, gradient: Array, held: Array | None, box: list[Array] | None
+        self, x: Array, pull: Array, held: Array | None, box: list[Array] | None
     ) -> tuple[Array, Array]:
-        """The move d to the model's minimum, and the pull for which d = -H·pull."""
-        pull = gradient if held is None else np.where(held, 0, gradient)
+        """The move d to the model's minimum, and the p for which d = -Hp. `pull` is the projected gradient."""
         free = -self.model.times(pull)
         if not box:
             return free, pull
@@ -51,6 +50,8 @@ class WholeSpace:
             clamped = np.minimum(np.maximum(move, low), high)
             outside = clamped != move
             if not np.count_nonzero(outside):
+                if shortened is None:
+                    return move, whole
                 break
             # Fixing several entries at once may cost the model more than stopping at the first bound does.
             share = (clamped[outside] / move[outside]).min()
