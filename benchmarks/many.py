@@ -97,6 +97,7 @@ def beside_scipy() -> str:
 
 def beside_others() -> str:
     rows, fits = [], []
+    batched.levenberg_marquardt(build(_FITS[0], 3))  # warm up
     for name in FAMILIES:
         batch = build(name, _COUNT)
         run = timed(partial(batched.ours, **SCIPYS), batch)

@@ -257,6 +257,22 @@ def test_the_callback_sees_every_row_and_max_step_holds():
     assert set(seen[0].reason) == {"running"} and set(result.reason) == {"callback"}
 
 
+@pytest.mark.parametrize("closes_over", [False, True])
+def test_a_large_batch_in_blocks_gives_the_same_results(closes_over, monkeypatch):
+    (start, args), sizes = regressions(11), []
+    whole = minimize(robust, start, args, bounds=(-0.3, 0.4), batched=True)
+    monkeypatch.setattr("torch_sso.minimization._batch._BLOCK", 4)
+
+    def loss(x, *own):
+        sizes.append(len(x))
+        return robust(x, *(args if closes_over else own))
+
+    parts = minimize(loss, start, args, bounds=(-0.3, 0.4), batched=True)
+    for read in (lambda r: (r.x, r.evaluations), lambda r: r.inverse_hessian @ torch.ones_like(start)):
+        torch.testing.assert_close(read(parts), read(whole), atol=1e-4, rtol=1e-4)
+    assert max(sizes[1:]) == (11 if closes_over else 4)
+
+
 class Watch(TorchDispatchMode):
     """Counts the operations after which the host must wait for a device, and the largest tensor."""
 

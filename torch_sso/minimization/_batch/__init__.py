@@ -1,28 +1,24 @@
-"""Independent problems in lockstep: each call evaluates one trial for every one that is not finished."""
+"""A batch of independent problems, in one block or in several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_sso._vector.precision import UserPrecision
-from torch_sso.lqnsso._rule import SOUND_DROP
-from torch_sso.minimization._batch import box
 from torch_sso.minimization._batch.function import Function
 from torch_sso.minimization._batch.ledger import Ledger
-from torch_sso.minimization._batch.models import Dense, Model, Pairs
-from torch_sso.minimization._batch.pace import Pace
-from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import choose, dot, norm, rows_of
-from torch_sso.minimization._batch.stopping import Stopping
-from torch_sso.minimization._batch.survey import Survey
+from torch_sso.minimization._batch.lockstep import Lockstep
+from torch_sso.minimization._batch.models import Dense, Pairs
+from torch_sso.minimization._batch.points import Points
 from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem, is_told_to_stop
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult
 from torch_sso.report import StopReason
 
 _DENSE, _HISTORY = 64, 10  # the most entries for a dense model, and the pairs above that
+# On a CPU, more problems than this at once, or more numbers in their models, outgrow the cache.
+_BLOCK, _BLOCK_NUMBERS = 2**14, 2**23
 
 
 def solve(
@@ -38,136 +34,42 @@ def solve(
     ledger, precision = Ledger(start), UserPrecision(start.device)
     if not len(start):
         return ledger.result(True)
-    most_calls = limits.max_eval or min(1000 + 100 * start[0].numel(), MOST_CALLS)
+    most_calls, finished = limits.max_eval or min(1000 + 100 * start[0].numel(), MOST_CALLS), 0
     precision.suspend()
     try:
-        batch = _Batch(problem, limits, Function(problem, precision), ledger)
-        left = len(start)
-        while left:
-            ending = StopReason.MAX_EVAL if batch.calls >= most_calls else None
-            if callback and batch.calls > 1:
-                batch.write()
-                precision.restore()
-                ending = StopReason.CALLBACK if is_told_to_stop(callback, ledger.result(False)) else ending
-                precision.suspend()
-            left = batch.go_on(ending)
-            if bar:
-                bar.show(len(start) - left, f"{batch.calls} calls")
-        return ledger.result(True)
+        for block, size in _blocks(problem, limits, precision, ledger, start.is_cpu and not callback):
+            left, finished = size, finished + size
+            while left:
+                ending = StopReason.MAX_EVAL if block.calls >= most_calls else None
+                if callback and block.calls > 1:
+                    block.write()
+                    precision.restore()
+                    ending = (
+                        StopReason.CALLBACK if is_told_to_stop(callback, ledger.result(False)) else ending
+                    )
+                    precision.suspend()
+                left = block.go_on(ending)
+                if bar:
+                    bar.show(finished - left, f"{block.calls} calls")
     finally:
         precision.restore()
+    return ledger.result(True)
 
 
-class _Batch:
-    """The host learns only how many problems are of each kind, once for each call."""
-
-    def __init__(self, problem: Problem, limits: Limits, function: Function, ledger: Ledger) -> None:
-        self._function, self._ledger, self._max_step = function, ledger, limits.max_step
-        points = self._points = Points(problem.start.view(len(problem.start), -1), problem.sides)
-        is_dense = points.x.shape[1] <= (limits.history_size or _DENSE)
-        self._model: Model = (
-            Dense(points.x) if is_dense else Pairs(points.x, limits.history_size or _HISTORY, points.dtype)
-        )
-        points.begin(*function(points.x))
-        self._pace, self._survey = Pace(points, self._model), Survey(points, limits.max_step)
-        self._stopping = Stopping(points, limits, function.epsilon)
-        self._iterations, self.calls = torch.zeros_like(self._stopping.reason), 1
-
-    @torch.inference_mode()
-    def write(self) -> None:
-        self._ledger.write(
-            self._function.ids, self._points, self._stopping.reason, self._iterations, self.calls
-        )
-
-    @torch.inference_mode()  # which saves time on each operation
-    def go_on(self, ending: StopReason | None) -> int:
-        """Drop the finished problems, and make a call for the rest. Return their number."""
-        points, stopping, survey = self._points, self._stopping, self._survey
-        move = -self._model.times(points.projected)
-        is_stuck = stopping.before_trial(move)
-        if ending:
-            stopping.end(torch.ones_like(is_stuck), ending)
-        is_ready, promise = survey.probed == survey.count, -dot(move, points.projected)
-        is_live, is_broken = stopping.reason == 0, ~((promise > 0) & promise.isfinite())
-        is_boxed = (
-            box.is_in_the_way(points, move) | is_broken if points.has_box else torch.zeros_like(is_live)
-        )
-        kinds = torch.stack([is_live, is_broken, is_ready, is_stuck & ~is_ready, is_boxed]) & is_live
-        live, *counts = kinds.sum(1).tolist()
-        if live < len(is_live):
-            rows = self._drop(is_live, live)
-            move, kinds = move[rows], kinds[:, rows]
-        if live:
-            self._try(
-                move, *(rows_of(kind, count) if count else None for kind, count in zip(kinds[1:], counts))
-            )
-        return live
-
-    def _drop(self, is_live: Tensor, live: int) -> Tensor:
-        rows, ended = rows_of(is_live, len(is_live)).split([live, len(is_live) - live])
-        ids, stopping = self._function.ids[ended], self._stopping
-        self._ledger.write(
-            ids, self._points.only(ended), stopping.reason[ended], self._iterations[ended], self.calls
-        )
-        self._ledger.keep_model(ids, self._model.only(ended) if live else self._model)
-        if live:
-            # The last rows fill the gaps, so that the models of all the others need not be copied.
-            holes, movers = ended[:live], rows[-len(ended) :].flip(0)
-            rows = torch.arange(len(is_live), device=rows.device).index_copy_(0, holes, movers)[:live]
-            self._model.close_up(holes, movers, live)
-            self._function.keep(rows, self._points)
-            for part in (self._points, self._pace, stopping, self._survey):
-                part.keep(rows)
-            self._iterations = self._iterations[rows]
-        return rows
-
-    def _try(
-        self,
-        move: Tensor,
-        broken: Tensor | None,
-        ready: Tensor | None,
-        stuck: Tensor | None,
-        boxed: Tensor | None,
-    ) -> None:
-        points, model, pace, stopping = self._points, self._model, self._pace, self._stopping
-        pull, is_tried = points.projected.clone(), torch.ones_like(points.loss, dtype=torch.bool)
-        if broken is not None:
-            pace.start_afresh(broken, points.only(broken))
-            move[broken] = -model.scale[broken, None] * pull[broken]
-        if boxed is not None and len(boxed) == len(move):
-            move, pull = box.boxed(model, points, move)
-        elif boxed is not None:
-            move[boxed], pull[boxed] = box.boxed(model.only(boxed), points.only(boxed), move[boxed])
-        if ready is not None:
-            move[ready] = self._conclude(ready)
-        share = pace.share(move, self._max_step)[:, None]
-        move *= share
-        if stuck is not None:
-            hidden, is_tried[stuck] = stopping.hidden[stuck], False
-            move[stuck] = self._survey.probe(stuck, points.only(stuck), hidden, model.scale[stuck])
-        x = points.placed(move)
-        trial, self.calls = points.trial(x, *self._function(x)), self.calls + 1
-        if stuck is not None:
-            self._survey.take(stuck, Trial(*(each[stuck] for each in trial)), hidden)
-        self._take(trial, -share * pull, is_tried)
-
-    def _take(self, trial: Trial, expected: Tensor, is_tried: Tensor) -> None:
-        points, stopping = self._points, self._stopping
-        is_accepted = stopping.accepts(trial, is_tried)
-        is_rejected = is_tried & ~is_accepted
-        is_sound = -trial.rise > SOUND_DROP / 16 * stopping.hidden
-        self._pace.adjust(trial, is_accepted, is_rejected)
-        self._pace.learn(trial, expected, is_accepted, is_rejected, is_sound)
-        points.accept(trial, is_accepted)
-        stopping.after_trial(trial, is_accepted, is_tried)
-        self._iterations += is_accepted
-
-    def _conclude(self, rows: Tensor) -> Tensor:
-        """End their surveys, and return their moves."""
-        verdict = self._survey.conclude(rows, self._points.only(rows), self._stopping.hidden[rows])
-        self._stopping.after_survey(rows, verdict.gain, verdict.is_minimum)
-        move = choose(norm(verdict.move).isfinite(), verdict.move, 0)
-        self._pace.release(rows, norm(move))
-        if verdict.inverse is not None and isinstance(self._model, Dense):
-            self._model.adopt(rows, verdict.gain.isfinite(), verdict.inverse)
-        return move
+def _blocks(
+    problem: Problem, limits: Limits, precision: UserPrecision, ledger: Ledger, may_split: bool
+) -> Iterator[tuple[Lockstep, int]]:
+    """Each with its number of problems. The first call is made for all at once."""
+    function, points = (
+        Function(problem, precision),
+        Points(problem.start.view(len(problem.start), -1), problem.sides),
+    )
+    points.begin(*function(points.x))
+    count, size = points.x.shape
+    is_dense, history = size <= (limits.history_size or _DENSE), limits.history_size or _HISTORY
+    most = min(_BLOCK, max(_BLOCK_NUMBERS // (2 * size * (size if is_dense else history)), 1))
+    splits = may_split and count > most and function.takes_fewer(function.ids, points)
+    for rows in function.ids.tensor_split(-(-count // most) if splits else 1):
+        own_function, own = (function.only(rows), points.only(rows)) if splits else (function, points)
+        model = Dense(own.x) if is_dense else Pairs(own.x, history, own.dtype)
+        yield Lockstep(own_function, own, model, limits, ledger), len(rows)

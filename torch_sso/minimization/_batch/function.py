@@ -1,5 +1,6 @@
 """The user's function on the rows of the unfinished problems."""
 
+import copy
 import math
 from typing import Any
 
@@ -34,13 +35,23 @@ class Function:
                     "Every tensor in args needs a row for each. Let fun close over what they all share."
                 )
 
-    def keep(self, rows: Tensor, points: Points) -> None:
-        """The `points` still have the finished problems."""
+    def takes_fewer(self, rows: Tensor, points: Points) -> bool:
+        """Whether it can do without some rows. The first time, that is tried on a few of these `rows`."""
         if self._takes_fewer is None:
             self._takes_fewer = self._agrees_on(rows[-_SAMPLE:].flip(0), points)
+        return self._takes_fewer
+
+    def only(self, rows: Tensor) -> "Function":
+        part = copy.copy(self)
+        part.ids, part._args = self.ids[rows], _rows_of(self._args, rows)
+        return part
+
+    def keep(self, rows: Tensor, points: Points) -> None:
+        """The `points` still have the finished problems."""
+        takes_fewer = self.takes_fewer(rows, points)
         self._every_x[self.ids] = self._shaped(points.x)
         self.ids = self.ids[rows]
-        if self._takes_fewer:
+        if takes_fewer:
             self._args = _rows_of(self._args, rows)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,7 +29,7 @@ class WholeSpace:
     def direction(
         self, x: Array, pull: Array, held: Array | None, box: list[Array] | None
     ) -> tuple[Array, Array]:
-        """The move d to the model's minimum, and the p for which d = -Hp. `pull` is the projected gradient."""
+        """The move d to the model's minimum, and the p for which d = -Hp. `pull` is the free gradient."""
         free = -self.model.times(pull)
         if not box:
             return free, pull
