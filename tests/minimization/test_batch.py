@@ -1,6 +1,7 @@
 """`minimize` on many problems at once."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_sso import LQNSSO, minimize
 from torch_sso.minimization._batch.models import Dense, Pairs
+from torch_sso.minimization._single.general import _Model
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 MODELS = pytest.mark.parametrize("history_size", [None, 4], ids=["dense", "pairs"])
@@ -107,7 +109,7 @@ def test_it_learns_as_the_optimizer_does_from_the_same_moves(seed):
     torch.testing.assert_close(problem.x.detach(), path[-1], atol=1e-9, rtol=0)
     vector = torch.randn(12).double()
     torch.testing.assert_close(
-        (result.inverse_hessian @ vector[None])[0], optimizer._descent.rule.space.times(vector)
+        (result.inverse_hessian @ vector[None])[0], _Model(optimizer._descent.rule.space)(vector)
     )
 
 
@@ -172,7 +174,7 @@ def test_bounds_and_shapes_may_differ_from_the_usual():
 
     result = minimize(loss, torch.zeros(5, 2, 3).double(), (targets, 2), bounds=(low, None), batched=True)
     torch.testing.assert_close(result.x, torch.tensor(targets).maximum(low), atol=1e-6, rtol=0)
-    assert result.inverse_hessian.to_dense().shape == (5, 6, 6)
+    assert pickle.loads(pickle.dumps(result)).inverse_hessian.to_dense().shape == (5, 6, 6)
     assert minimize(loss, torch.zeros(0, 2), batched=True).reason.shape == (0,)
 
 

@@ -1,5 +1,7 @@
 """`minimize` on one problem."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -75,7 +77,7 @@ def test_a_badly_scaled_fit_is_handed_to_the_survey(dtype):
 @SIZES
 def test_the_inverse_hessian_is_symmetric_positive_and_near_a_quadratics(size):
     problem = Quadratic(size, 3.0)
-    result = minimize(lambda x: 1 + problem(x), problem.x)
+    result = pickle.loads(pickle.dumps(minimize(lambda x: 1 + problem(x), problem.x)))
     dense, vector = result.inverse_hessian.to_dense(), torch.randn(size).double()
     torch.testing.assert_close(dense @ vector, result.inverse_hessian @ vector)
     torch.testing.assert_close(dense, dense.T)

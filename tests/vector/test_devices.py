@@ -8,7 +8,7 @@ from ranks import context
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_sso import LQNSSO, ProjectiveGD
+from torch_sso import LQNSSO, ProjectiveGD, minimize
 from torch_sso.confidence import MSPS, GaussianEllipsoid
 
 COPIES = (torch.ops.aten.copy_.default, torch.ops.aten._foreach_copy_.default)
@@ -97,6 +97,17 @@ def bounds_need_no_float64():
     assert (x.detach() - target.clamp(0.1, 0.5)).abs().max() < 0.01
 
 
+def minimize_needs_no_float64():
+    def loss(x, target):
+        return (x - target).cosh().sum(-1)
+
+    targets = there(torch.rand(4, 3))
+    for rows, batched in ((0, False), (slice(None), True)):
+        result = minimize(loss, 0 * targets[rows], (targets[rows],), bounds=(0.1, 0.5), batched=batched)
+        assert (result.x - targets[rows].clamp(0.1, 0.5)).abs().max() < 0.01
+        assert isinstance(result.inverse_hessian @ result.x, Remote)
+
+
 def confidence_regions_need_no_float64():
     inputs = there(torch.randn(60, 1))
     outputs = 2 * inputs + there(0.1 * torch.randn(60, 1))
@@ -179,6 +190,7 @@ def on_the_device(scenario):
     [
         lqnsso_needs_no_float64,
         bounds_need_no_float64,
+        minimize_needs_no_float64,
         confidence_regions_need_no_float64,
         only_a_windows_end_synchronises,
         one_wrapper_spans_several_devices,

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_sso._checkpoint.format import Lost
@@ -88,14 +87,6 @@ class Subspace(Memory):
         is_first = not self.calibrated and calibrate(self.model, secant, observed)
         self.calibrated |= is_first
         return is_first
-
-    def times(self, vector: Tensor) -> Tensor:
-        """The product with the inverse Hessian, which is γ outside the span."""
-        flat = torch.view_as_real(vector).flatten() if vector.is_complex() else vector
-        flat, scale = flat.to(self.basis.rows.spare.vector), self.model.unexplored_scale
-        inside = self.basis.project(flat, flat.norm().item() or 1.0)
-        product = scale * flat + self.basis.combine(self.model.times(inside) - scale * inside)
-        return torch.view_as_complex(product.view(-1, 2)) if vector.is_complex() else product
 
     def compress(self) -> None:
         """To half the size: what the next move needs, and then the most unusual directions."""

@@ -48,7 +48,8 @@ def solve(
                         StopReason.CALLBACK if is_told_to_stop(callback, ledger.result(False)) else ending
                     )
                     precision.suspend()
-                left = block.go_on(ending)
+                with torch.inference_mode(start.is_cpu):  # which saves time on each operation
+                    left = block.go_on(ending)
                 if bar:
                     bar.show(finished - left, f"{block.calls} calls")
     finally:

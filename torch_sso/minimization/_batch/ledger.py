@@ -38,7 +38,7 @@ class Ledger:
     def result(self, is_final: bool) -> BatchResult:
         codes = self._reason.cpu().numpy()
         reasons = np.array(REASONS, dtype=object)[codes]
-        converged = self._reason.new_tensor([reason in CONVERGED for reason in REASONS]).bool()[self._reason]
+        converged = torch.tensor([reason in CONVERGED for reason in REASONS])[codes].to(self._x.device)
         own: Callable[[Tensor], Tensor] = (lambda record: record) if is_final else torch.clone
         x, model = own(self._x), None
         if is_final:

@@ -29,13 +29,11 @@ class Lockstep:
         self._stopping = Stopping(points, limits, function.epsilon)
         self._iterations, self.calls = torch.zeros_like(self._stopping.reason), 1
 
-    @torch.inference_mode()
     def write(self) -> None:
         self._ledger.write(
             self._function.ids, self._points, self._stopping.reason, self._iterations, self.calls
         )
 
-    @torch.inference_mode()  # which saves time on each operation
     def go_on(self, ending: StopReason | None) -> int:
         """Drop the finished problems, and make a call for the rest. Return their number."""
         points, stopping, survey = self._points, self._stopping, self._survey
@@ -65,7 +63,7 @@ class Lockstep:
         self._ledger.write(
             ids, self._points.only(ended), stopping.reason[ended], self._iterations[ended], self.calls
         )
-        self._ledger.keep_model(ids, self._model.only(ended) if live else self._model)
+        self._ledger.keep_model(ids, self._model.only(ended))
         if live:
             # The last rows fill the gaps, so that the models of all the others need not be copied.
             holes, movers = ended[:live], rows[-len(ended) :].flip(0)

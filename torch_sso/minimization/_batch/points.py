@@ -26,10 +26,13 @@ class Points(Rowwise):
     """`x` is held in the widest dtype, and has values of the problem's `dtype`."""
 
     def __init__(self, x: Tensor, sides: list[Tensor] | None) -> None:
-        self.dtype, wide = x.dtype, torch.float32 if x.device.type == "mps" else torch.float64
-        self.x, self.has_box = x.to(wide), bool(sides)
+        self.dtype, self.has_box = x.dtype, bool(sides)
+        try:
+            self.x = x.double()
+        except TypeError:  # some devices have no float64
+            self.x = x
         if sides:
-            self.low, self.high = (side.reshape(x.shape).to(wide) for side in sides)
+            self.low, self.high = (side.reshape(x.shape).to(self.x) for side in sides)
 
     def begin(self, loss: Tensor, gradient: Tensor) -> None:
         self.loss, self.gradient, self.first_loss = loss, gradient, loss

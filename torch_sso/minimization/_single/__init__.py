@@ -47,7 +47,7 @@ def solve_with(
         x, gradient = (
             torch.as_tensor(each).to(start, copy=True).view_as(start) for each in (run.x, run.gradient)
         )
-        loss = start.real.new_tensor(run.loss)
+        loss = start.real.new_full((), run.loss)
         return Result(x, loss, gradient, reason, reason in CONVERGED, run.iterations, run.calls, model)
 
     def should_stop() -> bool:
@@ -61,7 +61,7 @@ def solve_with(
     times: Callable[[Tensor], Tensor] | None = None
     if is_small and start.dtype in (torch.float32, torch.float64):
         dense = Dense(run, problem.sides)
-        reason, times = dense.descend(), dense.times
+        reason, times = dense.descend(), dense.space.times
     if reason is None:
         general = General(run, problem.sides)
         reason = general.descend()

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_sso._loop.entry import require_finite
@@ -29,13 +28,10 @@ class Dense:
     def __init__(self, run: Run, sides: list[Tensor] | None) -> None:
         self._run, self._function = run, HostFunction(run)
         self._box = [side.flatten().cpu().double().numpy() for side in sides] if sides else None
-        self._space = WholeSpace(run.start.numel())
-        self._pace, self._search = Fixed(self._space), StrongWolfe()
+        self.space = WholeSpace(run.start.numel())
+        self._pace, self._search = Fixed(self.space), StrongWolfe()
         self._pace.reset()
         self._longest, self._idle, self._lowest, self._least = math.inf, 0, math.inf, math.inf
-
-    def times(self, vector: Tensor) -> Tensor:
-        return torch.from_numpy(self._space.model.times(vector.cpu().double().numpy()))
 
     def descend(self) -> StopReason | None:
         """None if it is stuck."""
@@ -49,7 +45,7 @@ class Dense:
             if self._is_stationary():
                 return StopReason.TOLERANCE_GRAD
             length = first_length(run.loss, self._norm, _norm(run.x), self._function.spacing)
-            self._space.model.unexplored_scale = length / self._norm
+            self.space.model.unexplored_scale = length / self._norm
             try:
                 while (reason := self._iterate()) is None:
                     pass
@@ -62,7 +58,7 @@ class Dense:
     def _iterate(self) -> StopReason | None:
         run, epsilon = self._run, self._function.epsilon
         x, loss, gradient = run.x, run.loss, run.gradient
-        direction, pull = self._space.direction(x, self._projected, self._held, self._box)
+        direction, pull = self.space.direction(x, self._projected, self._held, self._box)
         slope, length = float(direction @ gradient), _norm(direction)
         if not (slope < 0 and length < math.inf):
             raise Stuck

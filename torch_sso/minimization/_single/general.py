@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_sso.lqnsso import LQNSSO
 from torch_sso.lqnsso._rule import AdaptiveRule
+from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.minimization._single.run import Run
 from torch_sso.report import StepReport, StopReason
 
@@ -45,7 +46,7 @@ class General:
         descent = self._optimizer._descent if hasattr(self, "_optimizer") else None
         if not (descent and isinstance(descent.rule, AdaptiveRule) and descent.rule.space.calibrated):
             return None
-        return descent.rule.space.times
+        return _Model(descent.rule.space)
 
     def _closure(self) -> Any:
         self._run.calls += 1
@@ -65,3 +66,19 @@ class General:
             torch.view_as_complex(gradient.view(-1, 2)) if self._x.is_complex() else gradient,
         )
         run.loss, run.iterations = report.loss, self._before + report.iterations
+
+
+class _Model:
+    """H = γI + RᵀMR, for the basis's stored rows R. It keeps nothing else of the run, so it pickles."""
+
+    def __init__(self, space: Subspace) -> None:
+        self._scale, self._rows = space.model.unexplored_scale, list(space.basis.batches(0, len(space.basis)))
+        factor, matrix = torch.tensor(space.basis.factor), torch.tensor(space.model.matrix())
+        self._middle = factor.T @ (matrix - self._scale * torch.eye(len(matrix), dtype=matrix.dtype)) @ factor
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        flat = (torch.view_as_real(vector).flatten() if vector.is_complex() else vector).to(self._rows[0])
+        weights = self._middle @ torch.cat([rows @ flat for rows in self._rows]).cpu().double()
+        shares = weights.to(flat).split([len(rows) for rows in self._rows])
+        product = sum((share @ rows for share, rows in zip(shares, self._rows)), self._scale * flat)
+        return torch.view_as_complex(product.view(-1, 2)) if vector.is_complex() else product

@@ -44,7 +44,7 @@ class HostFunction:
             if loss.dtype is not gradient.dtype:
                 self.epsilon = max(self.epsilon, torch.finfo(loss.dtype).eps)
             loss = loss.item()
-        return loss, gradient.numpy(force=True).astype(np.float64).ravel()
+        return loss, gradient.cpu().numpy().astype(np.float64).ravel()
 
     def _call(self, x: Array) -> tuple[Any, Tensor]:
         run, start = self._run, self._run.start

@@ -1,7 +1,9 @@
 """A model on all the entries, and its minimum within a box."""
 
 import numpy as np
+import torch
 from scipy.linalg.lapack import dposv
+from torch import Tensor
 
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, calibrate
@@ -17,6 +19,9 @@ class WholeSpace:
         self.gradient = np.zeros(size)
         self.last_pair: list[Array] = []
         self.calibrated = False
+
+    def times(self, vector: Tensor) -> Tensor:
+        return torch.from_numpy(self.model.times(vector.cpu().double().numpy()))
 
     def keep_pair(self, shift: Array, change: Array) -> None:
         """There is no metric to fit."""
