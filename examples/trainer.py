@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
 import image_data
@@ -163,8 +164,9 @@ class Trainer:
             scores = scores or self._test(data)
             rate = self.optimizer.param_groups[0]["lr"]
             settings = {"optimizer": self.name, "lr": rate, "batch_size": args.batch_size, "seed": args.seed}
-            final = {f"final/{key}": value for key, value in scores.items()}
-            writer.add_hparams(settings, final, run_name=".", global_step=self.progress["step"])
+            # add_hparams would give each figure a chart of one point, ahead of the curves.
+            for summary in hparams(settings, {f"test/{key}": value for key, value in scores.items()}):
+                writer._get_file_writer().add_summary(summary)
         return scores
 
     def _test(self, data: image_data.Splits) -> dict[str, float]:
@@ -179,7 +181,7 @@ class Trainer:
         return scores
 
     def _train_epoch(self, split: Labelled, writer: SummaryWriter) -> None:
-        args, progress, losses = self.args, self.progress, []
+        args, progress, losses, is_due = self.args, self.progress, [], False
         logger = ReportLogger(self.optimizer, writer) if hasattr(self.optimizer, "report") else None
         shuffle = torch.Generator().manual_seed(10_000 * args.seed + progress["epoch"])
         batches = torch.randperm(len(split[0]), generator=shuffle).split(args.batch_size)
@@ -197,8 +199,11 @@ class Trainer:
                     sum(losses) / len(losses),
                 )
                 losses = []
-                if logger:
-                    logger.log(progress["step"])
+                is_due = True
+            # A step that only gathers its batch has nothing to report, so the next move does.
+            if logger and is_due and self.optimizer.report.reason != "gathering":
+                logger.log(progress["step"])
+                is_due = False
         progress["epoch"] += 1
 
     def _step(self, images: Tensor, labels: Tensor) -> float:

@@ -1,19 +1,27 @@
 """Two-class data in text files: LIBSVM's format, and those of the NIPS 2003 feature-selection challenge."""
 
-import codecs
-import math
 import os
+from collections import Counter
 from pathlib import Path
 
 import torch
 
-from torch_sso_examples.data_files import DataError, Labelled, read_bytes
+from torch_sso_examples.data_files import DataError, Labelled
+from torch_sso_examples.tables import (
+    Label,
+    Row,
+    number,
+    read_labels,
+    read_rows,
+    require_even,
+    split_off_labels,
+    without_header,
+)
 
 DOROTHEA_FEATURES = 100_000
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _VECTORS = 16  # of float64 weights, about the least with which a fit can start
 
-Row = tuple[int, list[str]]  # a line's number and its fields
 Features = list[tuple[int, float]]
 
 
@@ -21,21 +29,22 @@ def read_sparse(path: Path) -> Labelled:
     """Read a two-class LIBSVM file, or NAME.data with NAME.labels beside it.
 
     A row of NAME.data lists the indices of its ones as in DOROTHEA, index:value pairs, or every value.
+    A table may have commas, a header, and its labels in a column.
     Returns sparse float64 features and labels of 0 and 1.
     """
-    rows, width = _read_rows(path), 0
+    (rows, has_commas), width = read_rows(path), 0
+    labels: list[Label]
     has_pairs = any(":" in field for _, fields in rows for field in fields)
     if has_pairs and not any(":" in fields[0] for _, fields in rows if fields):
-        labels = [_number(fields[0], path, line) for line, fields in rows if fields]
+        labels = [number(fields[0], path, line) for line, fields in rows if fields]
         rows = [(line, fields[1:]) for line, fields in rows if fields]
     else:
-        rows, labels = _with_labels_beside(path, rows, has_pairs)
+        rows, labels = _with_labels(path, rows if has_pairs else without_header(rows), has_pairs, has_commas)
     if has_pairs:
         features = [_pairs(fields, path, line) for line, fields in rows]
-    elif _is_a_table(path, rows):
-        features = [
-            [(i, _number(text, path, line)) for i, text in enumerate(fields)] for line, fields in rows
-        ]
+    elif has_commas or _is_a_table(path, rows):
+        require_even(path, rows)
+        features = [[(i, number(text, path, line)) for i, text in enumerate(fields)] for line, fields in rows]
     else:
         features = [[(_index(text, path, line), 1.0) for text in fields] for line, fields in rows]
         width = DOROTHEA_FEATURES
@@ -44,8 +53,8 @@ def read_sparse(path: Path) -> Labelled:
             raise DataError(
                 f"{path}, line {line}: an index repeats. If this is a table, its rows differ in length."
             )
-    entries = [(number, *entry) for number, row in enumerate(features) for entry in row]
-    classes = sorted(set(labels))
+    entries = [(index, *entry) for index, row in enumerate(features) for entry in row]
+    classes = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
     if len(classes) != 2 or not entries:
         raise DataError(f"{path} needs features and exactly two classes; its labels are {classes[:10]}.")
     table = torch.tensor(entries, dtype=torch.float64).T
@@ -53,18 +62,25 @@ def read_sparse(path: Path) -> Labelled:
     indices[1] -= int(indices[1].min() > 0)  # the formats count from 1, but some writers count from 0
     shape = (len(rows), max(width, int(indices[1].max()) + 1))
     matrix = torch.sparse_coo_tensor(indices, table[2], shape, check_invariants=True).coalesce()
-    return matrix, (torch.tensor(labels, dtype=torch.float64) == classes[1]).double()
+    return matrix, torch.tensor([label == classes[1] for label in labels]).double()
 
 
-def _with_labels_beside(path: Path, rows: list[Row], has_pairs: bool) -> tuple[list[Row], list[float]]:
+def _with_labels(
+    path: Path, rows: list[Row], has_pairs: bool, has_commas: bool
+) -> tuple[list[Row], list[Label]]:
     plain = (path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path).with_suffix(".labels")
     beside = next(
         (p for end in ("", *_COMPRESSED) if (p := plain.with_name(plain.name + end)).exists()), None
     )
     if beside is None:
-        lack = "a line with no label" if has_pairs else "no index:value pairs as in LIBSVM"
+        if has_commas and (found := split_off_labels(path, [row for row in rows if row[1]])):
+            return found
+        lack = (
+            "no first or last column with two classes" if has_commas else "no index:value pairs as in LIBSVM"
+        )
+        lack = "a line with no label" if has_pairs else lack
         raise DataError(f"{path} has {lack}, and no {plain.name} beside it.")
-    labels = [_number(field, beside, line) for line, fields in _read_rows(beside) for field in fields]
+    labels = read_labels(beside)
     if len(rows) != len(labels):  # otherwise an empty line is a row without features
         rows = [row for row in rows if row[1]]
     if len(rows) != len(labels):
@@ -73,15 +89,15 @@ def _with_labels_beside(path: Path, rows: list[Row], has_pairs: bool) -> tuple[l
 
 
 def _is_a_table(path: Path, rows: list[Row]) -> bool:
-    """Lists of indices rise, and differ in length."""
-    if len({len(fields) for _, fields in rows}) != 1:
-        return False
-    for _, fields in rows:
-        if not all(map(str.isdecimal, fields)) or any(
-            float(a) >= float(b) for a, b in zip(fields, fields[1:])
-        ):
-            return True
-    print(f"{path} could be a table too. Reading it as lists of indices; write 1.0 for 1 if it is not.")
+    """Lists of indices rise, and differ in length. A table may have lost a value in some of its rows."""
+    lengths = Counter(len(fields) for _, fields in rows)
+    are_whole = all(text.removeprefix("+").isdecimal() for _, fields in rows for text in fields)
+    rise = are_whole and all(float(a) < float(b) for _, fields in rows for a, b in zip(fields, fields[1:]))
+    are_alike = 2 * max(lengths.values(), default=0) > len(rows)
+    if not are_whole or (are_alike and not rise):
+        return True
+    if are_alike or not rise:
+        print(f"{path} could be a table too. Reading it as lists of indices; write 1.0 for 1 if it is not.")
     return False
 
 
@@ -89,30 +105,8 @@ def _pairs(fields: list[str], path: Path, line: int) -> Features:
     """`qid` groups rows for ranking, and is no feature."""
     split = (field.partition(":") for field in fields)
     return [
-        (_index(index, path, line), _number(value, path, line)) for index, _, value in split if index != "qid"
+        (_index(index, path, line), number(value, path, line)) for index, _, value in split if index != "qid"
     ]
-
-
-def _read_rows(path: Path) -> list[Row]:
-    """Every line that is not a comment."""
-    content = read_bytes(path)
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
-    return [
-        (number, line.partition("#")[0].split())
-        for number, line in enumerate(lines, 1)
-        if not line.lstrip().startswith("#")
-    ]
-
-
-def _number(text: str, path: Path, line: int) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise DataError(f"{path}, line {line}: expected a number such as -1.5, found {text[:30]!r}.")
-    return value
 
 
 def _index(text: str, path: Path, line: int) -> int:

@@ -20,7 +20,15 @@ GREYS = np.repeat(np.array([0, 60, 200, 255], np.uint8), 16).reshape(8, 8)
 )
 @pytest.mark.parametrize(
     "text",
-    ["1 2:2.5 3:1\n-1 1:3 3:3", "1 qid:4 2:2.5 3:1\n0 qid:4 1:3 3:3", "2:2.5 3:1\n1:3 3:3", "0 2.5 1\n3 0 3"],
+    [
+        "1 2:2.5 3:1\n-1 1:3 3:3",
+        "1 qid:4 2:2.5 3:1\n0 qid:4 1:3 3:3",
+        "2:2.5 3:1\n1:3 3:3",
+        "0 2.5 1\n3 0 3",
+        "0, 2.5,1,\n\n3,0,3,",
+        '"a, b",c,d\n"0",2.5,1\n3,0,3',
+        "0;2,5;1\n3;0;3",
+    ],
 )
 def test_every_layout_gives_the_same_table_in_any_compression(text, suffix, pack, tmp_path):
     (tmp_path / f"a.data{suffix}").write_bytes(pack(text.encode()))
@@ -35,14 +43,45 @@ def test_every_layout_gives_the_same_table_in_any_compression(text, suffix, pack
         ("1 1:1\n0 99999999999999:1", "line 2.*memory"),
         (f"1 {'9' * 400}:1", "memory"),
         ("0 7 7\n3 0", "line 1.*repeats"),
+        ("1.5 3 9\n4 8", "line 2 has 2 columns, where others have 3"),
+        ("1,2,3\n4,5", "line 2 has 2 columns"),
+        ("1,2,3\n4,?,6", "line 2: a value is missing"),
+        ("1,,3\n4,5,6", "line 1: a value is missing"),
+        ("1,5 2,5\n4,5 6,5", "line 1: expected a number"),
+        ("#N/A,2,3\n4,5,6", "line 1: a value is missing"),
     ],
-    ids=range(3),
+    ids=range(9),
 )
 def test_what_cannot_be_read_is_refused_with_its_cause(text, cause, tmp_path):
     (tmp_path / "a.data").write_text(text)
     (tmp_path / "a.labels").write_text("1\n-1\n")
     with pytest.raises(DataError, match=cause):
         read_sparse(tmp_path / "a.data")
+
+
+def test_an_integer_table_with_a_missing_cell_is_not_read_as_indices(tmp_path):
+    (tmp_path / "a.data").write_text("5 3 9 1\n4 8 2\n7 6 1 2")
+    (tmp_path / "a.labels").write_text("1\n0\n1")
+    with pytest.raises(DataError, match="line 2 has 3 columns, where others have 4"):
+        read_sparse(tmp_path / "a.data")
+
+
+@pytest.mark.parametrize(
+    "table, labels",
+    [
+        ("0 2.5 1\n3 0 3", "class label\n1\n-1"),
+        ("0 2.5 1\n3 0 3", "kind\nspam\nham"),
+        ("0 2.5 1\n3 0 3", "spam\nham"),
+        ("0,2.5,1,4\n3,0,3,2", None),
+        ("0,M,2.5,1\n3,B,0,3", None),
+    ],
+)
+def test_labels_may_have_a_header_be_words_or_stand_in_a_column(table, labels, tmp_path):
+    (tmp_path / "a.data").write_text(table)
+    if labels:
+        (tmp_path / "a.labels").write_text(labels)
+    features, classes = read_sparse(tmp_path / "a.data")
+    assert features.to_dense().tolist() == TABLE and classes.tolist() == [1, 0]
 
 
 def test_a_zip_archive_is_named(tmp_path):

@@ -208,7 +208,7 @@ def test_a_truncated_idx_file_is_refused(tmp_path):
 
 def test_compare_writes_events_a_plot_and_a_table(example, tmp_path):
     write_idx(tmp_path / "data", prefixes=["t10k"])
-    names = ["sgd", "projective-sgd", "lbfgs"]
+    names = ["sgd", "projective-sgd", "lbfgs", "lqnsso"]
     out = example("compare", "--no-download", "--batch-size", 4, "--output", "out", "--optimizers", *names)
     assert "only the test split" in out and (tmp_path / "out/results.md").read_text() in out
     assert Image.open(tmp_path / "out/loss.png").width > 500
@@ -220,7 +220,8 @@ def test_compare_writes_events_a_plot_and_a_table(example, tmp_path):
         max(event.value for event in wrapped.Scalars("optimizer/length")) > 0
         and len(wrapped.Scalars("test/accuracy")) == 3
     )
-    assert wrapped.PluginTagToContent("hparams")
+    assert wrapped.PluginTagToContent("hparams") and min(wrapped.Tags()["scalars"]).startswith("loss/")
+    assert {event.value for event in events(tmp_path / "out/lqnsso").Scalars("optimizer/iterations")} == {1}
 
 
 def test_the_logger_writes_each_report_once(tmp_path):

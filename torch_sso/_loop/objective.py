@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch_sso._vector.precision import UserPrecision
 from torch_sso._vector.ranks import is_sharded
 
 Closure = Callable[[], Any]
+Loss = TypeVar("Loss")  # whatever a closure returns
 _FRESH_STARTS = 2  # between two moves
 
 

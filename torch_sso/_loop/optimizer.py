@@ -30,7 +30,7 @@ from torch_sso._checkpoint.rows import read_rows, write_rows
 from torch_sso._checkpoint.snapshot import rebind
 from torch_sso._loop.counts import Counts
 from torch_sso._loop.descent import Descent, Observer
-from torch_sso._loop.objective import Closure
+from torch_sso._loop.objective import Closure, Loss
 from torch_sso._loop.options import SEARCHES, Options, check_group, checked, warn_of_conflict
 from torch_sso._loop.rule import Rule
 from torch_sso._loop.shared import SharedOptions
@@ -116,7 +116,7 @@ class DescentOptimizer(Checkpointed):
         if self._custom is not None:
             del given["line_search_fn"]
         defaults = {"line_search_fn": "custom", **given, **checked(given)}
-        self.report: StepReport | None = None
+        self.report: StepReport | Any = None  # so typed that a step's report needs no check for None
         self._totals = {"n_iter": 0, "func_evals": 0}
         self._group = GroupHandle(process_group)
         self._descent: Descent | None = None
@@ -157,7 +157,7 @@ class DescentOptimizer(Checkpointed):
             check_group(self._name, param_group, first, self.defaults, self._custom is not None)
         super().add_param_group(param_group)
 
-    def step(self, closure: Closure | None = None) -> Any:
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss:  # type: ignore[override]
         """Improve the parameters and return the closure's first loss. `report` tells the rest.
 
         Args:

@@ -1,13 +1,14 @@
 """LQNSSO: limited-memory quasi-Newton sequential subspace optimization."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._loop.objective import Closure
+from torch_sso._loop.objective import Loss
 from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.bound_forms import Bounds
@@ -132,7 +133,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             callback=callback,
         )
 
-    def step(self, closure: Closure | None = None) -> Any:
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss:  # type: ignore[override]
         """Improve the parameters and return the closure's first loss. `report` tells the rest.
 
         Args:

@@ -2,8 +2,9 @@
 
 import contextlib
 import inspect
+from collections.abc import Callable
 from functools import partial, update_wrapper
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch_sso import _checks
 from torch_sso._checkpoint.flattened import shown_when_unflattening
 from torch_sso._checkpoint.format import StateDict
 from torch_sso._checkpoint.optimizer import Checkpointed
-from torch_sso._loop.objective import Closure
+from torch_sso._loop.objective import Closure, Loss
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso.projective_gd import _checkpoint
 from torch_sso.projective_gd._average import averaged
@@ -152,6 +153,12 @@ class ProjectiveGD(Checkpointed):
         """Add parameters to the inner optimizer. The wrapper's history starts afresh."""
         self._run.refuse_if_averaged("add_param_group")
         self.inner.add_param_group(param_group)
+
+    @overload
+    def step(self, closure: None = None, *, loss: Tensor | float | None = None) -> Any: ...
+
+    @overload
+    def step(self, closure: Callable[[], Loss], *, loss: Tensor | float | None = None) -> Loss: ...
 
     def step(self, closure: Closure | None = None, *, loss: Tensor | float | None = None) -> Any:
         """Make the inner optimizer's step, balance and jump if it is time to, and return the inner result.
