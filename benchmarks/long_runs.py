@@ -161,12 +161,14 @@ def main() -> None:
     parser = reporting.arguments(__doc__, store=True)
     names = ["calls", "recipe", "seconds"]
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
+    parser.add_argument("--dtypes", nargs="+", choices=_DTYPES, default=_DTYPES, help="for the calls")
     args = parser.parse_args()
     caption = f"Medians of {args.seeds} seeds. {reporting.hardware(1)}."
     with reporting.Workers() as workers:
         if "calls" in args.tables:
-            parts = [by_calls(Store(workers, follow, args.store), dtype, args.seeds) for dtype in _DTYPES]
-            reporting.publish(args, "benchmarks-long.md", "calls", "\n\n".join([caption, *parts]))
+            for dtype in args.dtypes:
+                text = by_calls(Store(workers, follow, args.store), dtype, args.seeds)
+                reporting.publish(args, "benchmarks-long.md", f"calls-{dtype}", f"{caption}\n\n{text}")
         if "recipe" in args.tables:
             text = recipe(Store(workers, follow_recipe, args.store), args.seeds)
             reporting.publish(args, "benchmarks-long.md", "recipe", f"{caption}\n\n{text}")

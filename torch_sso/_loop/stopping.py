@@ -110,7 +110,7 @@ class Stopping:
     def after_way_on(self, move: Move) -> StopReason | None:
         """Each time that the rule gets stuck, twice as many iterations are left to complete surveys."""
         finding, self._finding, progress = self._finding, Finding(False), self._progress
-        if move.old.loss - move.new.loss <= finding.hidden / 4:
+        if move.old.loss - move.new.loss <= finding.least_gain:
             progress.surveys = 0
             return self._end(StopReason.PRECISION if finding.is_near else self._otherwise)
         left = progress.surveys - 1 if finding.is_complete else 0

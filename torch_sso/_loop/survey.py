@@ -36,7 +36,7 @@ class Finding(NamedTuple):
 
     is_minimum: bool
     way_on: Direction | None = None
-    hidden: float = 0.0  # the largest gain that rounding could account for
+    least_gain: float = 0.0  # above which `way_on` has led somewhere
     is_complete: bool = False  # whether `way_on` is Newton's step in the whole space
     is_near: bool = False  # whether it counts as a minimum, should `way_on` bring nothing
 
@@ -88,8 +88,10 @@ class Survey:
         vector = self._downhill.vector * point.x.new_tensor(found.steps)[self._classes.int()]
         way_on = self._rule.along(vector, point)
         way_on.step, way_on.search, way_on.is_the_rules = 1 / self._setting.lr, StrongWolfe(), False
-        is_near = is_slight and found.gain <= 16 * hidden
-        return Finding(False, way_on, hidden, self._count == self._view.dimension, is_near)
+        is_near = is_slight and found.most_gain <= 4 * hidden
+        return Finding(
+            False, way_on, min(hidden / 4, found.most_gain / 2), self._count == self._view.dimension, is_near
+        )
 
     @property
     def _hidden(self) -> float:
