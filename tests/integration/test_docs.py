@@ -41,3 +41,12 @@ def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(torch_sso.__path__, "torch_sso.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 0 == sum(result.failed for result in results)
+
+
+def test_troubleshooting_has_every_reason_and_quotes_real_warnings():
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    assert all(f"`{reason.value}`" in page for reason in torch_sso.report.StopReason)
+    source = "".join(path.read_text() for path in (ROOT / "torch_sso").rglob("*.py"))
+    source = re.sub(r'"\n +f?"', "", source)  # joins a message's lines
+    quotes = re.findall(r"^\| (.+?) \|", page.partition("## By warning")[2], re.MULTILINE)[1:]
+    assert quotes and [quote for quote in quotes if quote not in source] == []
