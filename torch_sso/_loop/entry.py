@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_sso._loop.changes import Changes
 from torch_sso._loop.drift import Drift
 from torch_sso._loop.errors import is_numerical
-from torch_sso._loop.objective import Objective, Point, scalar_loss
+from torch_sso._loop.objective import FLOAT32_EPSILON, Objective, Point, scalar_loss
 from torch_sso._loop.rule import Arrival, Rule, Setting, own
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.box import Box
@@ -21,7 +21,6 @@ _FORMAT_1 = ("loss", "gradient_norm", "changed")
 _FORMAT_2 = ("gradient", "start", "start_loss")
 _DEFAULT_ITERATIONS = 20
 _SAME_LOSS = 32  # rounding errors; sums on an accelerator need not repeat exactly
-_FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
 class Entry:
@@ -106,7 +105,7 @@ class Entry:
         point, lr = self.measure(objective, first, groups)
         require_finite(point.loss, point.gradient_norm)
         if self.loss is not None:
-            tolerance = _SAME_LOSS * min(objective.epsilon, _FLOAT32_EPSILON)
+            tolerance = _SAME_LOSS * min(objective.epsilon, FLOAT32_EPSILON)
             self.changed = abs(point.loss - self.loss) > tolerance * abs(point.loss)
             if not self.changed:
                 self.changes.forget()

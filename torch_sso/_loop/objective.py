@@ -18,6 +18,7 @@ from torch_sso._vector.ranks import is_sharded
 
 Closure = Callable[[], Any]
 Loss = TypeVar("Loss")  # whatever a closure returns
+FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 _FRESH_STARTS = 2  # between two moves
 
 

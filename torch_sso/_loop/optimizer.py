@@ -28,6 +28,7 @@ from torch_sso._checkpoint.format import (
 from torch_sso._checkpoint.optimizer import Checkpointed
 from torch_sso._checkpoint.rows import read_rows, write_rows
 from torch_sso._checkpoint.snapshot import rebind
+from torch_sso._loop.callbacks import is_told_to_stop
 from torch_sso._loop.counts import Counts
 from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure, Loss
@@ -309,11 +310,7 @@ class DescentOptimizer(Checkpointed):
     def _call_back(self, descent: Descent) -> bool:
         assert self._callback is not None
         self.report = self._report(descent, StopReason.RUNNING)
-        try:
-            stop = bool(self._callback(self.report))
-        except StopIteration:
-            stop = True
-        view = descent.view
+        stop, view = is_told_to_stop(self._callback, self.report), descent.view
         if view.ranks.size == 1:
             return stop
         # Ranks that stopped apart would hang, so one that asks stops them all.

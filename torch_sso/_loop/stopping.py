@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 
-import torch
-
 from torch_sso._loop.line import ClosureLine
-from torch_sso._loop.objective import Point
+from torch_sso._loop.objective import FLOAT32_EPSILON, Point
 from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
 from torch_sso._loop.survey import FEW_ENTRIES, Finding, Survey
 from torch_sso._loop.walker import Walker
@@ -16,7 +14,6 @@ _PATIENCE = 10  # iterations with neither a lower loss nor a smaller gradient
 _SHORT_PATIENCE = 3  # where a survey is complete
 _FUTILE_MOVES, _MOST_SURVEYS = 2, 16
 _WELL_HIDDEN = 0.1  # the gain that a direction promises, over the noise
-_FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
 @dataclass
@@ -94,14 +91,14 @@ class Stopping:
             return self._end(StopReason.PRECISION)
         idle = progress.count_idle(move.new) if self._rule.descends and not self.way_on else 0
         is_due = idle == (_SHORT_PATIENCE if self._view.dimension <= FEW_ENTRIES else _PATIENCE)
-        if is_due and self._setting.objective.epsilon <= _FLOAT32_EPSILON and self._is_minimum(move.new):
+        if is_due and self._setting.objective.epsilon <= FLOAT32_EPSILON and self._is_minimum(move.new):
             return self._end(StopReason.PRECISION)
         if idle == _PATIENCE:
             self._rule.reset()  # the model may be at fault rather than rounding
         elif idle == 2 * _PATIENCE:
             progress.idle_iterations = 0
             # A half-precision loss can stand still for this long while the fit goes on improving.
-            if self._setting.objective.epsilon > _FLOAT32_EPSILON:
+            if self._setting.objective.epsilon > FLOAT32_EPSILON:
                 progress.restart(move.new)
                 return StopReason.STALLED
             return self._at_dead_end(move.new, StopReason.STALLED)
@@ -172,7 +169,7 @@ class Stopping:
 
     def _is_futile(self, move: Move) -> bool:
         (old, new, direction, step), epsilon = move, self._setting.objective.epsilon
-        if not self._rule.descends or epsilon > _FLOAT32_EPSILON:
+        if not self._rule.descends or epsilon > FLOAT32_EPSILON:
             return False
         noise = self._noise(old)
         return abs(new.loss - old.loss) <= noise and (

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.line import ClosureLine
-from torch_sso._loop.objective import Outdated, Point
+from torch_sso._loop.objective import FLOAT32_EPSILON, Outdated, Point
 from torch_sso._loop.quadratic import Minimum, Probe, minimum
 from torch_sso._loop.roughness import slight, unseen_fall
 from torch_sso._loop.rule import Direction, Rule, Setting
@@ -23,12 +23,11 @@ from torch_sso.line_search import StrongWolfe
 
 FEW_ENTRIES = 32  # up to which each is a class of its own
 CLASSES, CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio of sizes within one
-_COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
+COARSEST = 2**-8  # the unit roundoff of bfloat16; a margin on top of that would call anything converged
 _NEGLIGIBLE, SLIGHT = 1e-12, 1e-3  # of the loss
 LEAST_BEND, AIM, MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
 KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
 TRIES = 5
-_FLOAT32_EPSILON = torch.finfo(torch.float32).eps
 
 
 class Finding(NamedTuple):
@@ -48,7 +47,7 @@ def is_level(
 
     A gain of some roundings counts as nothing if every entry's slope `has_fallen_by` half its digits.
     """
-    gain, size, epsilon = gradient_norm * max(x_norm, 1.0), abs(loss), min(epsilon, _FLOAT32_EPSILON)
+    gain, size, epsilon = gradient_norm * max(x_norm, 1.0), abs(loss), min(epsilon, FLOAT32_EPSILON)
     return gain <= _NEGLIGIBLE * size or (gain <= 64 * epsilon * size and has_fallen_by(math.sqrt(epsilon)))
 
 
@@ -95,7 +94,7 @@ class Survey:
 
     @property
     def _hidden(self) -> float:
-        rounding = min(16 * self._objective.epsilon, _COARSEST) * abs(self._point.loss)
+        rounding = min(16 * self._objective.epsilon, COARSEST) * abs(self._point.loss)
         return rounding + 4 * self._noise + self._view.limits.tiny
 
     def _is_level(self, first_slopes: Tensor | None) -> bool:
@@ -131,7 +130,7 @@ class Survey:
     def _measure_rounding(self) -> None:
         """The change of the loss when each entry moves downhill by a few roundings."""
         point, view = self._point, self._view
-        nudge = self._downhill.vector.sign().mul_(point.x.abs()).mul_(min(2 * view.epsilon, _COARSEST))
+        nudge = self._downhill.vector.sign().mul_(point.x.abs()).mul_(min(2 * view.epsilon, COARSEST))
         if (found := self._visit(self._unscaled(nudge))) is not None:
             fall, change = -view.dots((point.projected, nudge))[0], found.loss - point.loss
             self._noise = max(self._noise, min(abs(change), abs(change + fall)))

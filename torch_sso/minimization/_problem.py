@@ -76,10 +76,3 @@ def differentiate(loss: Any, x: Tensor, shape_is_right: bool, wanted: str) -> Te
     if gradient is None:
         raise ValueError("The graph of fun's loss does not reach x. Compute it from fun's first argument.")
     return gradient.to_dense()
-
-
-def is_told_to_stop(callback: Callable[[Any], Any], result: Any) -> bool:
-    try:
-        return bool(callback(result))
-    except StopIteration:
-        return True

@@ -10,8 +10,9 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
+from torch_sso._loop.callbacks import is_told_to_stop
 from torch_sso._warn import warn
-from torch_sso.minimization._problem import Limits, Problem, is_told_to_stop
+from torch_sso.minimization._problem import Limits, Problem
 from torch_sso.minimization._result import Result
 from torch_sso.minimization._single import solve_with
 from torch_sso.report import StopReason

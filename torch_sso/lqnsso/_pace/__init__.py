@@ -10,6 +10,7 @@ from torch_sso.lqnsso._subspace.curvature import STEERING, InverseHessian, Secan
 WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
 TIMID = 1.2  # predicted over observed curvature
 TIMID_STREAK = 4
+LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg
 _FLATTENED = 0.5  # the curvature at a step's end over its mean; Newton's step on an exponential gives 0.58
 _MISLED, _MEMORY, _WARY_MOVES = 2.5, 0.95, 200
 
@@ -20,10 +21,9 @@ class Space(Protocol):
     model: InverseHessian
     gradient: Array
     last_pair: list[Array]
+    calibrated: bool
 
     def keep_pair(self, shift: Array, change: Array) -> None: ...
-
-    def calibrate(self, secant: Secant, observed: float) -> bool: ...
 
 
 class Fixed(Memory):
@@ -51,7 +51,7 @@ class Fixed(Memory):
             space.keep_pair(shift, change)
         if observed > 0 and drop:
             change *= self._believed(end_curvature(drop, secant.descent, observed), secant.was_too_long)
-        if not space.calibrate(secant, observed):
+        if not calibrate(space, secant, observed):
             if has_changed or not meets_wolfe:
                 change = damped(shift, change, secant.expected)
             ratio = secant.predicted / float(shift @ change)
@@ -76,6 +76,14 @@ class Fixed(Memory):
         self.timid_streak = self.timid_streak + 1 if ratio > TIMID else 0
         power = 1.25 if self.timid_streak >= TIMID_STREAK else 0.25
         self._space.model.scale_learned(min(max(ratio, 0.5), 2.0) ** power)
+
+
+def calibrate(space: Space, secant: Secant, observed: float) -> bool:
+    """Set γ if this is the first pair with some `observed` curvature, and return whether it is."""
+    if is_first := not space.calibrated and observed > LEAST_CURVATURE * secant.descent:
+        length, space.calibrated = math.hypot(*secant.change), True
+        space.model.unexplored_scale = float(secant.shift @ secant.change) / length / length
+    return is_first
 
 
 def end_curvature(drop: float, descent: float, curvature: float) -> float:

@@ -5,6 +5,7 @@ import math
 from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
 from torch_sso.line_search import Armijo
+from torch_sso.lqnsso._pace import calibrate
 from torch_sso.lqnsso._pace.momentum import Momentum
 from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.lqnsso._subspace.curvature import Secant, damped
@@ -52,7 +53,7 @@ class Minibatch(Memory):
     def learn(self, secant: Secant, drop: float | None, has_changed: bool) -> None:
         space, (shift, change, expected, descent, predicted, *_) = self._space, secant
         observed = float(shift @ change)
-        if not space.calibrate(secant, observed):
+        if not calibrate(space, secant, observed):
             change = expected + self.in_model * (damped(shift, change, expected) - expected)
             excess = overshoot(drop, descent, observed) ** self.in_model if drop else 1.0
             powers = _STEERING_WITH_MOMENTUM if self._momentum and self._momentum.batches else _STEERING

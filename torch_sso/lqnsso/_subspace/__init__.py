@@ -13,7 +13,7 @@ from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._history_size import HistorySize
 from torch_sso.lqnsso._subspace.basis import Basis
-from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, calibrate
+from torch_sso.lqnsso._subspace.curvature import InverseHessian
 
 
 class Subspace(Memory):
@@ -81,12 +81,6 @@ class Subspace(Memory):
         if self._most_pairs:
             root = math.sqrt(shift @ change)
             self.pairs = [*self.pairs, [shift / root, change / root]][-self._most_pairs :]
-
-    def calibrate(self, secant: Secant, observed: float) -> bool:
-        """Set γ if this is the first pair with some `observed` curvature, and return whether it is."""
-        is_first = not self.calibrated and calibrate(self.model, secant, observed)
-        self.calibrated |= is_first
-        return is_first
 
     def compress(self) -> None:
         """To half the size: what the next move needs, and then the most unusual directions."""

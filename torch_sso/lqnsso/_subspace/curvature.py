@@ -12,7 +12,6 @@ from torch_sso.lqnsso._subspace.square import Square, times
 # The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
 # short ones.
 STEERING = 1.0, 0.5
-LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg
 
 
 class InverseHessian:
@@ -128,14 +127,6 @@ class Secant(NamedTuple):
         least, most = self.scale_range or (0.0, math.inf)
         steered = model.unexplored_scale * ratio ** (rise if ratio > 1 else fall)
         model.unexplored_scale = min(max(steered, least), most)
-
-
-def calibrate(model: InverseHessian, secant: Secant, observed: float) -> bool:
-    """Set γ from a first pair, and return True, unless its `observed` curvature is next to nothing."""
-    if is_curved := observed > LEAST_CURVATURE * secant.descent:
-        length = math.hypot(*secant.change)
-        model.unexplored_scale = float(secant.shift @ secant.change) / length / length
-    return is_curved
 
 
 def damped(step: Array, change: Array, expected: Array) -> Array:

@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 
+from torch_sso._loop.callbacks import is_told_to_stop
 from torch_sso._vector.precision import UserPrecision
 from torch_sso.minimization._batch.function import Function
 from torch_sso.minimization._batch.ledger import Ledger
 from torch_sso.minimization._batch.lockstep import Lockstep
 from torch_sso.minimization._batch.models import Dense, Pairs
 from torch_sso.minimization._batch.points import Points
-from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem, is_told_to_stop
+from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult
 from torch_sso.report import StopReason

@@ -38,10 +38,11 @@ class Lockstep:
         """Drop the finished problems, and make a call for the rest. Return their number."""
         points, stopping, survey = self._points, self._stopping, self._survey
         move = -self._model.times(points.projected)
-        is_stuck = stopping.before_trial(move)
+        promise = -dot(move, points.projected)
+        is_stuck = stopping.before_trial(move, promise)
         if ending:
             stopping.end(torch.ones_like(is_stuck), ending)
-        is_ready, promise = survey.probed == survey.count, -dot(move, points.projected)
+        is_ready = survey.probed == survey.count
         is_live, is_broken = stopping.reason == 0, ~((promise > 0) & promise.isfinite())
         is_boxed = (
             box.is_in_the_way(points, move) | is_broken if points.has_box else torch.zeros_like(is_live)

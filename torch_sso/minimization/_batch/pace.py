@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_sso.lqnsso._pace import TIMID, TIMID_STREAK, WOLFE
-from torch_sso.lqnsso._subspace.curvature import LEAST_CURVATURE
+from torch_sso.lqnsso._pace import LEAST_CURVATURE, TIMID, TIMID_STREAK, WOLFE
 from torch_sso.minimization._batch.models import Model
 from torch_sso.minimization._batch.points import Points, Trial
 from torch_sso.minimization._batch.rows import Rowwise, choose, dot, norm

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.roughness import slight
+from torch_sso._loop.survey import COARSEST
 from torch_sso.minimization._batch.points import Points, Trial
 from torch_sso.minimization._batch.rows import Rowwise, dot, is_within
 from torch_sso.minimization._problem import Limits
@@ -15,7 +16,6 @@ REASONS = [StopReason.RUNNING, *(reason for reason in StopReason if reason is no
 _CODE = {reason: code for code, reason in enumerate(REASONS)}
 _PATIENCE = 2  # trials that promise nothing, and bring nothing
 _LEVEL = 1e-6  # of the loss
-_COARSEST = 2**-8
 
 
 class Stopping(Rowwise):
@@ -39,7 +39,7 @@ class Stopping(Rowwise):
     @property
     def hidden(self) -> Tensor:
         """The largest gain that rounding could account for."""
-        return torch.add(4 * self.noise, self._points.loss.abs(), alpha=min(16 * self.epsilon, _COARSEST))
+        return torch.add(4 * self.noise, self._points.loss.abs(), alpha=min(16 * self.epsilon, COARSEST))
 
     def accepts(self, trial: Trial, is_tried: Tensor) -> Tensor:
         """By Armijo's test, or within noise by the slopes, but then never above the start."""
@@ -77,11 +77,11 @@ class Stopping(Rowwise):
         self.steepest = self.steepest.maximum(points.projected.abs())
         self.is_walled = torch.where(trial.descent > hidden, ~trial.is_finite, self.is_walled)
 
-    def before_trial(self, move: Tensor) -> Tensor:
-        """Look at the models' moves, and return which problems are stuck and need a survey."""
+    def before_trial(self, move: Tensor, promise: Tensor) -> Tensor:
+        """Look at the models' moves, whose `promise` is -dᵀg. Return which problems need a survey."""
         points, epsilon, hidden = self._points, self.epsilon, self.hidden
         size, sizes, slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
-        promise, nothing = -dot(move, points.projected), points.first_loss.abs().clamp_max(1)
+        nothing = points.first_loss.abs().clamp_max(1)
         has_fallen = is_within(slopes, max(math.sqrt(epsilon), _LEVEL), self.steepest)
         reach = dot(slopes, sizes.clamp_min(1))
         is_level = (promise <= hidden) & (reach <= max(64 * epsilon, _LEVEL) * size)

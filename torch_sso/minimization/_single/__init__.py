@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem, differentiate, is_told_to_stop
+from torch_sso._loop.callbacks import is_told_to_stop
+from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem, differentiate
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import InverseHessian, Result
 from torch_sso.minimization._single.dense import Dense
@@ -62,7 +63,9 @@ def solve_with(
     if is_small and start.dtype in (torch.float32, torch.float64):
         dense = Dense(run, problem.sides)
         reason, times = dense.descend(), dense.space.times
-    if reason is None:
+    if reason is None and not run.calls_left:
+        reason = StopReason.MAX_EVAL
+    elif reason is None:
         general = General(run, problem.sides)
         reason = general.descend()
         times = general.model() or times

@@ -41,7 +41,7 @@ class Dense:
             run.loss, run.gradient = self._function(run.x)
             self._measure()
             require_finite(run.loss, self._norm)
-            self._first_slopes, self._first_loss = np.abs(run.gradient), run.loss
+            self._first_slopes = np.abs(run.gradient)
             if self._is_stationary():
                 return StopReason.TOLERANCE_GRAD
             length = first_length(run.loss, self._norm, _norm(run.x), self._function.spacing)

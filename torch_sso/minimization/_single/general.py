@@ -24,8 +24,6 @@ class General:
 
     def descend(self) -> StopReason:
         run = self._run
-        if not run.calls_left:
-            return StopReason.MAX_EVAL
         self._optimizer = optimizer = LQNSSO(
             [self._x],
             max_iter=sys.maxsize,
@@ -37,13 +35,12 @@ class General:
         )
         optimizer._rebind([self._x]).surveys_first = run.x is not None
         optimizer.step(self._closure)
-        assert optimizer.report
         self._note(optimizer.report)
         return optimizer.report.reason
 
     def model(self) -> Callable[[Tensor], Tensor] | None:
         """The product with its inverse Hessian, if it has learned any."""
-        descent = self._optimizer._descent if hasattr(self, "_optimizer") else None
+        descent = self._optimizer._descent
         if not (descent and isinstance(descent.rule, AdaptiveRule) and descent.rule.space.calibrated):
             return None
         return _Model(descent.rule.space)

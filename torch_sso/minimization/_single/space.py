@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dposv
 from torch import Tensor
 
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, calibrate
+from torch_sso.lqnsso._subspace.curvature import InverseHessian
 
 _ROUNDS = 4
 
@@ -25,11 +25,6 @@ class WholeSpace:
 
     def keep_pair(self, shift: Array, change: Array) -> None:
         """There is no metric to fit."""
-
-    def calibrate(self, secant: Secant, observed: float) -> bool:
-        is_first = not self.calibrated and calibrate(self.model, secant, observed)
-        self.calibrated |= is_first
-        return is_first
 
     def direction(
         self, x: Array, pull: Array, held: Array | None, box: list[Array] | None
