@@ -3,14 +3,12 @@
 import argparse
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits, load_sample_image
 from torch import Tensor, nn
@@ -128,21 +126,6 @@ def rows_for(title: str, curves: dict[str, Curve]) -> list[list[str]]:
     return rows
 
 
-def draw_excess(axes: Axes, curves: dict[str, Curve], clock: str) -> None:
-    """The loss above the best found, cut off before the winner's curve falls to 0."""
-    winner = min(curves.values(), key=lambda curve: curve.losses[-1]).losses
-    best = winner[-1]
-    axes.set_prop_cycle(color=[COLOURS[name] for name in curves])
-    draw(
-        axes,
-        {name: replace(c, losses=[loss - best for loss in c.losses]) for name, c in curves.items()},
-        clock,
-    )
-    above = [loss - best for loss in winner if loss > best]
-    if above:
-        axes.set_ylim(bottom=above[len(above) * 4 // 5] / 2)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=fresh_folder("demo"))
@@ -153,11 +136,12 @@ def main() -> None:
     for (title, task), (top, bottom) in zip(TASKS.items(), figure.subplots(2, len(TASKS)).T):
         curves = {name: train(title, name, args.scale, args.output) for name in task.optimizers}
         rows += rows_for(title, curves)
-        draw_excess(top, curves, "calls")
-        draw_excess(bottom, curves, "seconds")
+        for axes, clock in ((top, "calls"), (bottom, "seconds")):
+            axes.set_prop_cycle(color=[COLOURS[name] for name in curves])
+            draw(axes, curves, clock)
         top.set_title(title)
         top.legend()
-    figure.supylabel("loss above the best found", fontsize="medium")
+    figure.supylabel("lowest loss so far", fontsize="medium")
     figure.savefig(args.output / "convergence.png", dpi=90)
     print(table(["task", "optimizer", "loss", "closure calls", "seconds", "to the final loss of"], rows))
     print(f"\nPlot: {args.output / 'convergence.png'}\nCurves: .venv/bin/tensorboard --logdir {args.output}")

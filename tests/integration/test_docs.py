@@ -13,21 +13,29 @@ import pytest
 import torch_sso
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    """Each with the output that is shown right below it, if any."""
+    return re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
+
+
+def words(output):
+    """The digits depend on the machine, so a snippet asserts what matters about them."""
+    return re.sub(r"-?\d[-+\d.e]*", "0", output).split()
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_snippets_run_in_order(page, tmp_path, monkeypatch):
+def test_snippets_run_in_order_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("snippets")
     monkeypatch.setitem(sys.modules, "snippets", module)
-    for snippet in snippets(page):
+    for snippet, shown in snippets(page):
         exec(compile(snippet, page.name, "exec"), vars(module))
+        printed = capsys.readouterr().out
+        assert not shown or words(printed) == words(shown)
     assert any(getattr(value, "__module__", "").startswith("torch_sso") for value in vars(module).values())
 
 

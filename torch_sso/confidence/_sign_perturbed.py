@@ -138,7 +138,7 @@ class MSPS(_SignPerturbed):
         inputs: shape (N, n), or (N,) for one parameter.
         outputs: shape (N,).
         input_mean: the known centre of the inputs, as a number or one per parameter. Required.
-        confidence, generator, M, q: as in `SPS`.
+        confidence: as in `SPS`, and so are `generator`, `M` and `q`.
         standardize: whiten the sums and centre the residuals, so that neither the units and origins of the
             columns nor the noise's bias matter. False gives the thesis's plain sums.
 
