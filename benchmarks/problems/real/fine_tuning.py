@@ -1,17 +1,16 @@
 """Pretrained networks, which load by name from Hugging Face."""
 
 import csv
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import timm
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from problems.real.task import Score, Setup, finite, fit
+from problems.real.task import Score, Setup, classify
 from problems.tasks import batches, cifar
 from torch_sso_examples.data_files import DataError
 
@@ -20,23 +19,13 @@ _TOKENS = 24  # a question is cut off here; about nine in ten are shorter
 Question = tuple[list[int], int]
 
 
-def _classify(
-    setup: Setup, model: nn.Module, logits_of: Callable[[Any], Tensor], train: Iterable[Any], test: Any
-) -> Score:
-    fit(setup, model, lambda x, y: F.cross_entropy(logits_of(x), y), train, _STEPS)
-    with torch.no_grad():
-        logits, labels = map(torch.cat, zip(*((logits_of(x), y) for x, y in test)))
-    accuracy = 100 * (logits.argmax(1) == labels).float().mean().item()
-    return Score(accuracy, finite(F.cross_entropy(logits, labels)))
-
-
 def resnet18(setup: Setup) -> Score:
     train, (images, labels) = cifar(setup.data)
     model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10)
     mean, spread = (torch.tensor(model.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std"))  # type: ignore[index]
     test = zip(images[::4].split(250), labels[::4].split(250))
-    return _classify(
-        setup, model, lambda x: model((x / 255 - mean) / spread), batches(train, 32, setup.seed), test
+    return classify(
+        setup, model, lambda x: model((x / 255 - mean) / spread), batches(train, 32, setup.seed), test, _STEPS
     )
 
 
@@ -82,7 +71,7 @@ def _classify_questions(setup: Setup, name: str, body: Any, batch: int) -> Score
     drawn = [train[index] for index in torch.randperm(len(train), generator=generator)[: _STEPS * batch]]
     padded = list(_by_length(drawn, batch))
     shuffled = [padded[index] for index in torch.randperm(len(padded), generator=generator)]
-    return _classify(setup, nn.ModuleList([body, head]), logits_of, shuffled, _by_length(test[::4], 64))
+    return classify(setup, nn.ModuleList([body, head]), logits_of, shuffled, _by_length(test[::4], 64), _STEPS)
 
 
 def _by_length(questions: list[Question], size: int) -> Iterator[tuple[Tensor, Tensor]]:

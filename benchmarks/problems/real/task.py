@@ -1,12 +1,15 @@
 """What the real tasks share: their interface, their measures and the plain training loop."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -34,11 +37,31 @@ class Score(NamedTuple):
     loss: float | None = None  # the test loss, beside an accuracy
 
 
+Losses = Iterator[Callable[[], Tensor]]  # one for each batch
+Loop = Callable[["Setup", nn.Module, Losses, int], None]  # trains for so many steps
+
+
+def descend(optimizer: Optimizer, loss: Tensor) -> None:
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()
+
+
+def with_adam(setup: "Setup", model: nn.Module, losses: Losses, steps: int, schedule: str = "cosine") -> None:
+    """AdamW with a short warm-up."""
+    optimizer = setup.adam(model)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor(steps // 15, schedule, steps))
+    for loss in islice(losses, steps):
+        descend(optimizer, loss())
+        scheduler.step()
+
+
 class Setup(NamedTuple):
     data: Path
     seed: int
     lr: float
-    wrap: Callable[[Optimizer], Any]
+    wrap: Callable[[Optimizer], Any] = lambda inner: inner
+    loop: Loop = with_adam  # for the tasks that minimise one loss
 
     def adam(self, model: nn.Module, **options: Any) -> Optimizer:
         params = [param for param in model.parameters() if param.requires_grad]
@@ -54,22 +77,22 @@ class Task:
     is_kept_aside: bool = False  # from all tuning of the library
 
 
-def descend(optimizer: Optimizer, loss: Tensor) -> None:
-    optimizer.zero_grad()
-    loss.backward()
-    optimizer.step()
-
-
 def fit(
     setup: Setup, model: nn.Module, loss_of: Callable[..., Tensor], batches: Iterable[Any], steps: int
 ) -> None:
-    """AdamW with a short warm-up and a cosine decay. The model is left ready for evaluation."""
-    optimizer = setup.adam(model.train())
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor(steps // 15, "cosine", steps))
-    for _, batch in zip(range(steps), batches):
-        descend(optimizer, loss_of(*batch))
-        scheduler.step()
+    """The model is left ready for evaluation."""
+    setup.loop(setup, model.train(), (partial(loss_of, *batch) for batch in batches), steps)
     model.eval()
+
+
+def classify(
+    setup: Setup, model: nn.Module, logits_of: Callable[[Any], Tensor], train: Any, test: Any, steps: int
+) -> Score:
+    fit(setup, model, lambda x, y: F.cross_entropy(logits_of(x), y), train, steps)
+    with torch.no_grad():
+        logits, labels = map(torch.cat, zip(*((logits_of(x), y) for x, y in test)))
+    accuracy = 100 * (logits.argmax(1) == labels).float().mean().item()
+    return Score(accuracy, finite(F.cross_entropy(logits, labels)))
 
 
 def finite(value: Tensor | float) -> float:
