@@ -16,7 +16,7 @@ from harness.store import Store
 from harness.study import rates_beside
 from peers.outer import RIVALS, OuterStep
 from problems.real import TASKS
-from problems.real.task import LOSS, Score, Setup
+from problems.real.task import LOSS, Score, Setup, score_cell
 from torch_sso import ProjectiveGD
 from torch_sso_examples.curves import table
 
@@ -61,31 +61,20 @@ class Comparison:
         for lr in sorted([best, *rates_beside(best)]):
             alone, wrapped = self.scores([Run(task, lr), Run(task, lr, "wrapped")])
             rate = f"**{lr:g}**" if lr == best else f"{lr:g}"
-            rows.append([_title(task), rate, _cell(alone), _cell(wrapped), _verdict(task, wrapped, alone)])
+            rows.append(
+                [_title(task), rate, score_cell(alone), score_cell(wrapped), _verdict(task, wrapped, alone)]
+            )
         return rows
 
     def rival_row(self, task: str, lr: float) -> list[str]:
         rivals = [self.best([Run(task, lr, step) for step in steps]) for steps in RIVALS.values()]
-        cells = list(map(_cell, self.scores([Run(task, lr), Run(task, lr, "wrapped"), *rivals])))
+        cells = list(map(score_cell, self.scores([Run(task, lr), Run(task, lr, "wrapped"), *rivals])))
         named = [f"{cell} [{rival.method}]" for cell, rival in zip(cells[2:], rivals)]
         return [_title(task), f"{lr:g}", *cells[:2], *named]
 
 
 def _title(task: str) -> str:
     return task + " (aside)" * TASKS[task].is_kept_aside
-
-
-def _means(scores: list[Score]) -> list[float]:
-    return [mean(values) for values in zip(*scores) if values[0] is not None]
-
-
-def _cell(scores: list[Score]) -> str:
-    """The mean, half the range over the seeds, and the test loss if the measure is another."""
-    (value, *loss), values = _means(scores), [score.value for score in scores]
-    digits = 4 if value < 1 else 2 if value < 10 else 1
-    return " / ".join(
-        [f"{value:.{digits}f} ± {(max(values) - min(values)) / 2:.{digits}f}", *(f"{x:.3g}" for x in loss)]
-    )
 
 
 def _verdict(task: str, ours: list[Score], alone: list[Score]) -> str:

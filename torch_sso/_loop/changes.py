@@ -13,6 +13,7 @@ _SCHEDULE = 0.4  # the least mean cosine between successive jumps of the gradien
 _MEMORY = 20  # jumps in that mean
 _CARRIED = 2 / 3  # the share of a step's gain that must hold on the next objective, to earn credit
 _MOST_CREDIT = 10
+_LARGE, _STRIDE = 2**20, 61  # above so many entries, a sample of them gives the cosine
 
 
 class Changes:
@@ -23,12 +24,13 @@ class Changes:
     `credit` for a time that a step turns out to have done harm.
     """
 
-    saved = ("minibatch", "credit", "trend", "jumps", "last_jump")
+    saved = ("minibatch", "credit", "trend", "jumps")
 
     def __init__(self, view: FlatView) -> None:
         self._view = view
         # Fitting a network to single batches does lasting harm. Other models get the benefit of the doubt.
         self._first_credit = 0 if looks_like_a_network(view.params) else 2
+        self._sample = slice(None, None, _STRIDE if view.dimension > _LARGE else 1)
         self.forget()
 
     def forget(self) -> None:
@@ -36,9 +38,9 @@ class Changes:
         self.minibatch, self.credit, self.trend, self.jumps = False, self._first_credit, 0.0, 0
         self.last_jump: Tensor | None = None
 
-    def needs_carry(self, jump: Tensor) -> bool:
-        """Take in the change of the gradient at one point. Return whether `weigh` has to decide."""
-        self._follow(jump)
+    def needs_carry(self, old: Tensor, new: Tensor) -> bool:
+        """Take in two objectives' gradients at one point. Return whether `weigh` has to decide."""
+        self._follow(new[self._sample] - old[self._sample])
         if self.trend > _SCHEDULE:
             self.minibatch, self.credit = False, max(self.credit, 1)
         return self.trend <= _SCHEDULE and not self.minibatch
@@ -52,11 +54,17 @@ class Changes:
         self.minibatch = self.credit <= 0
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.saved}
+        jump = None
+        if self.last_jump is not None:
+            jump = self._view.zeros()
+            jump[self._sample] = self.last_jump
+        return {**{name: getattr(self, name) for name in self.saved}, "last_jump": jump}
 
     def load(self, state: dict[str, Any]) -> None:
-        for name in self.saved:
-            setattr(self, name, own(state[name], self._view))
+        vars(self).update({name: state[name] for name in self.saved})
+        self.last_jump = (
+            None if state["last_jump"] is None else own(state["last_jump"][self._sample], self._view)
+        )
 
     def _follow(self, jump: Tensor) -> None:
         last, self.last_jump = self.last_jump, jump

@@ -15,6 +15,7 @@ from torch_sso._loop.randomness import Randomness
 from torch_sso._loop.roughness import Drowned
 from torch_sso._loop.rule import Arrival, Move, Rule, Setting
 from torch_sso._loop.stopping import Progress, Stopping
+from torch_sso._loop.unchecked import Measured, Unchecked
 from torch_sso._loop.unseen import Unseen
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.flat import FlatView, Groups
@@ -47,6 +48,7 @@ class Descent:
         self.surveys_first = False  # for a start at which another method has got stuck
         self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
         self._slots, self._randomness = GradientSlots(view.params), Randomness(view.device)
+        self._unchecked = Unchecked(self.walker, rule, self.entry, self._slots)
 
     def state(self) -> dict[str, Any]:
         entered, entry = self.entry.state()
@@ -56,6 +58,7 @@ class Descent:
             "rule": self.rule.state(),
             "entry": entry,
             "unseen": asdict(self.unseen),
+            "is_unchecked": self._unchecked.is_pending,
             "redraws": self._randomness.redraws,
         }
 
@@ -64,6 +67,7 @@ class Descent:
         self.entry.load(memory, state.get("entry"))
         self.progress = Progress(**{f.name: memory[f.name] for f in fields(Progress) if f.name in memory})
         self.unseen = Unseen(**state.get("unseen", {}))
+        self._unchecked.is_pending = state.get("is_unchecked", False)
         self._randomness.redraws = state.get("redraws", False)
         self.walker.x.vector.copy_(state["x"])
         self.walker.caution = memory["caution"]
@@ -94,11 +98,11 @@ class Descent:
                 self.entry.make_feasible(groups)
             elif self.rule.box:
                 self.entry.clamp(self.rule.box, groups)
-            first = objective.call()
+            first, measured = self._unchecked.enter(objective, groups)
             if first is not None and self.entry.loss is not None and not self.entry.gradient_norm:
                 self._slots.take_unwritten_for_zeros()
             if not self._slots.are_empty():
-                self._searching_step(objective, first, groups, search, observer)
+                self._searching_step(objective, first, measured, groups, search, observer)
             elif first is not None:  # None is a batch that the training loop chose to skip
                 self._unseen_step(objective, first, groups, observer)
             return first
@@ -111,12 +115,19 @@ class Descent:
             self.calls, self._error = objective.calls, None
 
     def _searching_step(
-        self, objective: Objective, first: Any, groups: Groups, search: LineSearch, observer: Observer
+        self,
+        objective: Objective,
+        first: Any,
+        measured: Measured | None,
+        groups: Groups,
+        search: LineSearch,
+        observer: Observer,
     ) -> None:
         if self.unseen.pending_step:
             self.unseen, self.entry.loss = Unseen(), None  # that loss belongs to the point before
         last = self.entry.loss, self.entry.gradient_norm, self.progress.dead_end
-        point, setting = self.entry.enter(objective, first, groups)
+        measured = measured or self.entry.measure(objective, first, groups)
+        point, setting = self.entry.enter(objective, *measured, groups[0])
         if setting.arrival is not Arrival.RESUMED:
             self.progress.restart(point)
             self.progress.surveys = int(self.surveys_first)
@@ -156,6 +167,16 @@ class Descent:
                 break
             objective.noise = self.progress.noise
             line, before = ClosureLine(self.walker, self.rule, setting, point, direction), self.iterations
+            if (
+                not direction.is_checked
+                and 0 < line.first_step * direction.length < math.inf
+                and self._unchecked.move(line)
+            ):
+                self.iterations = 1
+                self._guarded(self.rule.follow, direction, line.first_step)
+                return (
+                    StopReason.CALLBACK if self._is_told_to_stop(objective, observer) else StopReason.MAX_ITER
+                )
             trial = self._search(line, direction.search or search, setting)
             self.progress.noise = max(self.progress.noise, line.roughness.noise)
             point = self._guarded(self._move, line, trial or line.best, setting)

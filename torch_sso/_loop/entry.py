@@ -99,10 +99,10 @@ class Entry:
         self.loss, walker.reach = None if moved else last_loss, math.sqrt(x_square)
         return point, lr
 
-    def enter(self, objective: Objective, first: Any, groups: Groups) -> tuple[Point, Setting]:
-        """The starting point and the step's setting. The closure has just returned `first`."""
-        options = groups[0]
-        point, lr = self.measure(objective, first, groups)
+    def enter(
+        self, objective: Objective, point: Point, lr: float, options: dict[str, Any]
+    ) -> tuple[Point, Setting]:
+        """The starting point and the step's setting, from what `measure` has just given."""
         require_finite(point.loss, point.gradient_norm)
         if self.loss is not None:
             tolerance = _SAME_LOSS * min(objective.epsilon, FLOAT32_EPSILON)
@@ -118,6 +118,10 @@ class Entry:
         self.remember(point)
         if options["minibatch"] is None and not self.changes.minibatch:
             self.remember_start(point)
+        elif arrival is Arrival.NEW_BATCH and options.get("check_every", 1) == 1:
+            self.start = None
+        if arrival is Arrival.NEW_BATCH:
+            self._walker.release_gradients(point.gradient)
         limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
         return point, Setting(
             objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found, point.loss
@@ -156,8 +160,8 @@ class Entry:
         if (
             self.loss is None
             or self.gradient is None
-            or self.start is None
-            or not self.changes.needs_carry(point.gradient - self.gradient)
+            or (self.start is None and not self.changes.minibatch)
+            or not self.changes.needs_carry(self.gradient, point.gradient)
         ):
             return point
         gain, carry = self.start_loss - self.loss, math.nan
@@ -167,13 +171,19 @@ class Entry:
             carry = 0.0 if self.changes.credit else 1.0  # with no gain, there is nothing against iterating
         elif may_probe and objective.calls_left > 1 and (start := self._measure_start(objective, point)):
             carry = (start.loss - point.loss) / gain
-            if carry < 0 and not objective.scales:  # with scales, some parameters may have to hold still
+            if carry < 0 and self._may_go_to(start.x, objective.scales):
                 self._walker.go_to(start.x)
                 point = start._replace(x=point.x)
         self.changes.weigh(carry)
         if self.changes.minibatch:
             self._rule.reset()  # it has been fitted to single batches
         return point
+
+    def _may_go_to(self, x: Tensor, scales: list[float]) -> bool:
+        """A parameter with a scale of 0 has to hold still."""
+        if all(scales):
+            return True
+        return not self._view.anywhere(self._view.scale(x != self._walker.x.vector, [not s for s in scales]))
 
     def _measure_start(self, objective: Objective, point: Point) -> Point | None:
         """This step's objective where the last step began, or None if it cannot be evaluated there."""

@@ -134,6 +134,10 @@ class DescentOptimizer(Checkpointed):
         """What the groups should show for those `options` that are left to this method."""
         return {}
 
+    def _shapes_history(self, options: Options, edits: Options, params: list[Tensor]) -> bool:
+        """Whether the history has to start afresh after these `edits`."""
+        return bool(edits.keys() & {*_SHAPE_THE_HISTORY, *self._identity})
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         raise NotImplementedError
 
@@ -235,7 +239,7 @@ class DescentOptimizer(Checkpointed):
                 custom = edits.pop("line_search_fn") if callable(edits["line_search_fn"]) else None
             edits.update(checked(edits), **({} if custom is None else {"line_search_fn": "custom"}))
             self._check_options({**self._shared.values, **edits}, edits)
-            if self._descent and edits.keys() & {*_SHAPE_THE_HISTORY, *self._identity}:
+            if self._descent and self._shapes_history(self._shared.values, edits, self._descent.view.params):
                 self._descent = self._build(trainable(groups), self._as_given(edits))
             self._custom = custom
         self._show_choices()

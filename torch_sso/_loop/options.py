@@ -30,6 +30,7 @@ CHECKS: dict[str, Check] = {
     "tolerance_change": _optional(_checks.real),
     "tolerance_relative": _optional(_checks.real),
     "max_step": _optional(lambda name, value: _checks.number(name, value, positive=True, below=None)),
+    "check_every": _checks.count,
     "history_size": _optional(_checks.count),
     "line_search_fn": lambda name, value: _checks.choice(name, value, ("strong_wolfe", *SEARCHES)),
     "minibatch": lambda name, value: None if value == "on_change" else _checks.switch(name, value),

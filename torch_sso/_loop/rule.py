@@ -24,6 +24,7 @@ class Direction:
     search: LineSearch | None = None  # replaces the optimizer's own
     straight: float = 0.0  # under bounds, a step up to which the path is known not to bend
     is_the_rules: bool = True  # False for that of a survey, from which the rule cannot learn
+    is_checked: bool = True  # False if the first trial is to be taken without a closure call
 
 
 class Arrival(Enum):
@@ -106,6 +107,12 @@ class Rule(Memory):
 
     def observe(self, move: Move, setting: Setting) -> None:
         """Learn from a move."""
+
+    def follow(self, direction: Direction, step: float) -> None:
+        """Note a move that was not checked."""
+
+    def regret(self) -> None:
+        """That move has been taken back."""
 
     def refresh_constraint(self) -> bool:
         """Look at what the constraint depends on besides `x`, and return whether that has changed."""

@@ -2,10 +2,13 @@
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from torch import Tensor
+
+from torch_sso._vector.flat import FlatView
 
 _WORTH_CHECKING = 2**26  # bytes
 
@@ -17,10 +20,26 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, a
         f"The optimizer's history needs another {size / 2**30:.2f} GiB, which does not fit in {device} "
         f"memory. Lower `{argument}`."
     )
+    return _made(lambda: torch.zeros(shape, dtype=dtype, device=device), size, device, message)
+
+
+def require_room(copies: int, view: FlatView) -> None:
+    """Raise `torch.OutOfMemoryError` unless so many vectors would fit."""
+    size = copies * view.length * view.dtype.itemsize
+    message = (
+        f"This optimizer needs at least {size / 2**30:.2f} GiB for {copies} copies of the trainable parameters, "
+        f"which does not fit in {view.device} memory. Nothing has changed. Train fewer parameters, shard "
+        "them, or use ProjectiveGD around Adam or SGD. A history_size below 8 saves little."
+    )
+    if size > _WORTH_CHECKING:  # the probe is never written to, and is freed at once
+        _made(lambda: torch.empty(size, dtype=torch.uint8, device=view.device), size, view.device, message)
+
+
+def _made(make: Callable[[], Tensor], size: int, device: torch.device, message: str) -> Tensor:
     if device.type == "cpu" and size > _WORTH_CHECKING and size > _host_bytes_available():
         raise torch.OutOfMemoryError(message)
     try:
-        return torch.zeros(shape, dtype=dtype, device=device)
+        return make()
     except (RuntimeError, MemoryError) as error:
         if isinstance(error, torch.OutOfMemoryError | MemoryError) or "memory" in str(error):
             raise torch.OutOfMemoryError(message) from error

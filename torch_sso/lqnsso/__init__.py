@@ -11,17 +11,19 @@ from torch_sso import _checks
 from torch_sso._loop.objective import Loss
 from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
+from torch_sso._vector.allocation import require_room
 from torch_sso._vector.bound_forms import Bounds
 from torch_sso._vector.bounds import fitted_sides
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView, all_params, entry_count
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso._warn import warn
-from torch_sso.lqnsso._history_size import USUAL, HistorySize
+from torch_sso.lqnsso._history_size import SHORTEST, USUAL, HistorySize
 from torch_sso.lqnsso._published import PublishedRule
 from torch_sso.lqnsso._rule import AdaptiveRule
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
+_WORKING_VECTORS = 6
 
 
 class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
@@ -38,8 +40,9 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
             A negative one is never met.
         tolerance_change: stop when the loss or the parameters change by less. None as above.
-        history_size: how many vectors to keep at most. None chooses from 100 to 1,000, by the model's size.
-            The published variant keeps twice as many, and does best with 2 to 5.
+        history_size: how many vectors to keep at most. None chooses by the model's size: from 100 to 1,000,
+            and from 8 to 100 on minibatches. The published variant keeps twice as many, and does best with
+            2 to 5.
         line_search_fn: "strong_wolfe", "armijo", "brent", "goldstein", or a callable as described in
             `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.
         maximize: raise the closure's value instead of lowering it.
@@ -55,6 +58,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
             several steps may share one. None finds out within a few steps, and warns if so. "on_change" takes
             every change of the loss for a new batch.
+        check_every: above 1, every minibatch makes a move, and only one move in so many is tried on its batch.
+            That saves closure calls, and gives up the guarantee that a step never raises its loss.
         callback: called with the report so far after each iteration. It ends the step by returning True or
             raising StopIteration.
         process_group: under DDP, the ranks over which to average the loss.
@@ -88,6 +93,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         "maximize": False,
         "max_step": None,
         "tolerance_relative": None,
+        "check_every": 1,
     }
 
     def __init__(
@@ -108,6 +114,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         tolerance_relative: float | None = None,
         metric: bool | None = None,
         minibatch: Minibatch = None,
+        check_every: int = 1,
         callback: Callback | None = None,
         process_group: Any = None,
     ) -> None:
@@ -123,13 +130,14 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 "bounds": bounds,
                 "max_step": max_step,
                 "tolerance_relative": tolerance_relative,
+                "check_every": check_every,
             },
             max_iter=max_iter,
             max_eval=max_eval,
             tolerance_grad=tolerance_grad,
             tolerance_change=tolerance_change,
             process_group=process_group,
-            minibatch=minibatch,
+            minibatch=True if minibatch is None and check_every != 1 else minibatch,
             callback=callback,
         )
 
@@ -179,16 +187,27 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             raise ValueError("variant cannot be changed. Make a new optimizer.")
         if options["metric"] and options["variant"] == "published":
             raise ValueError('variant="published" has no metric. Leave metric at None.')
+        if options["check_every"] > 1:
+            if options["minibatch"] is None:
+                edits["minibatch"] = True
+            elif options["minibatch"] is not True or options["max_iter"] not in (None, 1):
+                raise ValueError("check_every is for minibatches. Leave minibatch and max_iter at None.")
+            if options["variant"] == "published":
+                raise ValueError('variant="published" checks every move. Leave check_every at 1.')
 
     def _choose_options(self, options: dict[str, Any], params: list[Tensor]) -> dict[str, Any]:
         if options["history_size"] is not None:
             return {}
-        history = HistorySize.of(None, params)
+        history = _history(options, params)
         stays_usual = options["variant"] == "published" or options["minibatch"] is True
         return {"history_size": history.usual if stays_usual else history.longest}
 
+    def _shapes_history(self, options: dict[str, Any], edits: dict[str, Any], params: list[Tensor]) -> bool:
+        has_changed = _history(options, params) != _history({**options, **edits}, params)
+        return has_changed or super()._shapes_history(options, edits, params)
+
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
-        history = HistorySize.of(options["history_size"], view.params)
+        history = _affordable_history(options, view)
         if options["variant"] == "published":
             return PublishedRule(view, history.usual)
         return AdaptiveRule(view, history, _has_metric(view, view.params, options))
@@ -200,7 +219,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         if options["metric"] and not free:
             warn("metric=True has no effect: only parameters without bounds have one.")
         has_metric = bool(free) and _has_metric(view, free, options)
-        return AdaptiveRule(view, HistorySize.of(options["history_size"], view.params), has_metric, box)
+        return AdaptiveRule(view, _affordable_history(options, view), has_metric, box)
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
@@ -210,6 +229,17 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             for options in (state["defaults"], *state["param_groups"]):
                 options["bounds"] = None
         super().__setstate__(state)
+
+
+def _history(options: dict[str, Any], params: list[Tensor]) -> HistorySize:
+    only_batches = options["minibatch"] is True and options["max_iter"] in (None, 1)
+    return HistorySize.of(options["history_size"], params, only_batches and options["variant"] != "published")
+
+
+def _affordable_history(options: dict[str, Any], view: FlatView) -> HistorySize:
+    history = _history(options, view.params)
+    require_room(min(history.brief, SHORTEST) + _WORKING_VECTORS, view)
+    return history
 
 
 def _has_metric(view: FlatView, params: list[Tensor], options: dict[str, Any]) -> bool:

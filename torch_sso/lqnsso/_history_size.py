@@ -7,25 +7,29 @@ from torch import Tensor
 from torch_sso._vector.flat import entry_count
 from torch_sso._vector.ranks import is_sharded
 
-USUAL, _LONGEST = 100, 1000
-_BUDGET = 2**24  # entries, for a history above the usual
+SHORTEST, USUAL, _LONGEST = 8, 100, 1000
+_BUDGET = 2**24  # entries
 
 
 class HistorySize(NamedTuple):
-    """The `longest` is for a run that stays on one objective, away from its bounds."""
+    """The `brief` one is for minibatches, and the `longest` for one objective, away from its bounds."""
 
+    brief: int
     usual: int
     longest: int
 
     @classmethod
-    def of(cls, given: int | None, params: list[Tensor]) -> "HistorySize":
+    def of(cls, given: int | None, params: list[Tensor], only_batches: bool = False) -> "HistorySize":
         if given is not None:
-            return cls(given, given)
+            return cls(given, given, given)
+        fitting = _BUDGET // max(sum(map(entry_count, params)), 1)
+        brief = min(max(fitting, SHORTEST), USUAL)
+        if only_batches and brief < USUAL:
+            return cls(brief, brief, brief)
         # A checkpoint keeps the rows above the usual in its header, which is the same on every rank.
-        if any(map(is_sharded, params)):
-            return cls(USUAL, USUAL)
-        entries = sum(map(entry_count, params))
-        return cls(USUAL, min(max(_BUDGET // max(entries, 1), USUAL), _LONGEST))
+        return cls(
+            brief, USUAL, USUAL if any(map(is_sharded, params)) else min(max(fitting, USUAL), _LONGEST)
+        )
 
     def at_least(self, least: int) -> "HistorySize":
-        return HistorySize(max(self.usual, least), max(self.longest, least))
+        return HistorySize(*(max(size, least) for size in self))

@@ -1,6 +1,6 @@
 """Real training, sized for two cores. Every task is scored on data that it was not trained on."""
 
-from problems.real import control, fine_tuning, games, generative
+from problems.real import control, deep, fine_tuning, games, generative
 from problems.real.task import ACCURACY, FRECHET, LOSS, Task
 
 TASKS = {
@@ -12,4 +12,8 @@ TASKS = {
     "LoRA": Task(fine_tuning.lora, 3e-3, ACCURACY, is_kept_aside=True),
     "Diffusion": Task(generative.diffusion, 3e-3, LOSS, is_kept_aside=True),
     "Q-learning": Task(control.q_learning, 3e-3, ACCURACY, has_one_loss=False, is_kept_aside=True),
+}
+ONE_LOSS = {
+    **{name: task for name, task in TASKS.items() if task.has_one_loss},
+    "Deep network": Task(deep.deep, 3e-3, ACCURACY),
 }

@@ -71,7 +71,9 @@ def _classify_questions(setup: Setup, name: str, body: Any, batch: int) -> Score
     drawn = [train[index] for index in torch.randperm(len(train), generator=generator)[: _STEPS * batch]]
     padded = list(_by_length(drawn, batch))
     shuffled = [padded[index] for index in torch.randperm(len(padded), generator=generator)]
-    return classify(setup, nn.ModuleList([body, head]), logits_of, shuffled, _by_length(test[::4], 64), _STEPS)
+    return classify(
+        setup, nn.ModuleList([body, head]), logits_of, shuffled, _by_length(test[::4], 64), _STEPS
+    )
 
 
 def _by_length(questions: list[Question], size: int) -> Iterator[tuple[Tensor, Tensor]]:

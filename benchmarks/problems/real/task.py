@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from statistics import mean
 from typing import Any, NamedTuple
 
 import torch
@@ -97,3 +98,16 @@ def classify(
 
 def finite(value: Tensor | float) -> float:
     return float(value) if math.isfinite(value) else math.inf
+
+
+def _means(scores: list[Score]) -> list[float]:
+    return [mean(values) for values in zip(*scores) if values[0] is not None]
+
+
+def score_cell(scores: list[Score]) -> str:
+    """The mean, half the range over the seeds, and the test loss if the measure is another."""
+    (value, *loss), values = _means(scores), [score.value for score in scores]
+    digits = 4 if value < 1 else 2 if value < 10 else 1
+    return " / ".join(
+        [f"{value:.{digits}f} ± {(max(values) - min(values)) / 2:.{digits}f}", *(f"{x:.3g}" for x in loss)]
+    )

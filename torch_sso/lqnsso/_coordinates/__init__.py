@@ -24,11 +24,9 @@ class Plain(Memory):
 
     def rest(self, rests: bool) -> None: ...
 
-    def add_batch(self, point: Point) -> None: ...
-
     def refit(self, space: Subspace, point: Point) -> None: ...
 
-    def row_of(self, point: Point) -> Tensor:
+    def row_of(self, point: Point, scratch: Tensor) -> Tensor:
         return point.projected
 
     def as_row(self, gradient: Tensor) -> Tensor:
@@ -68,10 +66,10 @@ class Learned(Memory):
             )
         self._rests = rests
 
-    def add_batch(self, point: Point) -> None:
+    def add_batch(self, point: Point, scratch: Tensor) -> None:
         """Symmetric factors change slowly, so the subspace goes on as it is."""
-        self.noise = self.noise or Noise(self.metric)
-        if point.gradient_norm and self.noise.add(point.projected / point.gradient_norm):
+        self.noise = self.noise or Noise(self._view, self.metric)
+        if self.noise.add(point.projected, point.gradient_norm, scratch):
             self._count_fit()
 
     def refit(self, space: Subspace, point: Point) -> None:
@@ -87,13 +85,20 @@ class Learned(Memory):
         self._count_fit()
         space.take_gradient(point)
 
-    def row_of(self, point: Point) -> Tensor:
-        if self._has_had_gradient is not None:
-            self._has_had_gradient.logical_or_(point.gradient)
-        return self.as_row(point.projected)
+    def row_of(self, point: Point, scratch: Tensor) -> Tensor:
+        if not self.noise or point.held is not None:  # otherwise the mean has it
+            self._note(point.gradient)
+        return self.as_row(point.projected, scratch)
 
-    def as_row(self, gradient: Tensor) -> Tensor:
-        """A gradient as a vector of the basis's space."""
+    def row_of_mean(self, mean: Tensor, scratch: Tensor) -> Tensor:
+        self._note(mean)
+        return self.as_row(mean, scratch)
+
+    def as_row(self, gradient: Tensor, scratch: Tensor | None = None) -> Tensor:
+        """A gradient as a vector of the basis's space, which may be written to `scratch`."""
+        if self.noise:
+            out = torch.empty_like(gradient) if scratch is None else scratch
+            return self.metric.gradient(self.noise.scale(gradient, out), in_place=True)
         return self.metric.gradient(gradient) if self.fits else gradient
 
     def as_move(self, vector: Tensor, length: float) -> tuple[Tensor, float]:
@@ -101,8 +106,10 @@ class Learned(Memory):
         if not self.fits:
             return vector, length
         self.metric.move(vector)
+        if self.noise:
+            self.noise.scale(vector, vector)
         if self._has_had_gradient is not None:
-            vector.mul_(self._has_had_gradient)
+            vector.mul_(self._has_had_gradient.view(torch.uint8))
         return vector, self._view.norm(vector)
 
     def state(self) -> dict[str, Any]:
@@ -113,12 +120,18 @@ class Learned(Memory):
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
         if state["noise"]:
-            self.noise = Noise(self.metric)
+            self.noise = Noise(self._view, self.metric)
             self.noise.load(state["noise"])
         mask = state.get("has_had_gradient", self._has_had_gradient)
         self._has_had_gradient = None if mask is None else mask.to(self._view.device, torch.bool)
         if self.fits and not self.metric.load(state["metric"]):
             raise Lost("its metric was learned on whole matrices and cannot be sharded")
+        if self.noise and state["noise"].get("is_unfitted"):
+            self.noise.whiten()
+
+    def _note(self, gradient: Tensor) -> None:
+        if self._has_had_gradient is not None:
+            self._has_had_gradient.bitwise_or_(gradient.bool())
 
     def _count_fit(self) -> None:
         self.fits += 1

@@ -8,6 +8,7 @@ from torch import Tensor
 
 _DAMPING = 1e-4  # times the mean diagonal; float32 sums are not definite with much less
 _SHRINKAGE = 0.03
+_LARGE = 2**16  # entries
 
 
 class Blocks:
@@ -31,6 +32,15 @@ class Blocks:
         else:
             product = (self._blocks @ whole.reshape(vectors, *shape)).view(whole.shape)
         return product if whole is matrices else product[:, :, :side]
+
+    def write_from_right(self, matrices: Tensor, out: Tensor) -> bool:
+        """Write `times(matrices.mT).mT` with no copies, if it is one large matrix that allows that."""
+        (vectors, count, rows, side), size = matrices.shape, self._size
+        is_plain = vectors == count == 1 and size > 1 and not side % size and matrices.is_contiguous()
+        if fits := is_plain and rows * side > _LARGE and matrices is not out:
+            source, target = (each.view(rows, -1, size).transpose(0, 1) for each in (matrices, out))
+            torch.bmm(source, self._blocks.mT, out=target)
+        return fits
 
 
 def padded(matrices: Tensor, size: int) -> Tensor:

@@ -1,6 +1,6 @@
 """The learned metric: coordinates in which a move Z is the move L Z Rᵀ of a weight matrix."""
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import torch
@@ -25,49 +25,64 @@ class Metric:
     diagonal, and each rank uses its part of it.
     """
 
-    def __init__(self, view: FlatView, largest_block: int, left_out: Container[int] = ()) -> None:
-        self._view = view
+    def __init__(self, view: FlatView, largest_block: int, left_out: Collection[int] = ()) -> None:
+        self._view, self.left_out = view, left_out
         self._like = torch.zeros(0, dtype=view.dtype, device=view.device)
         members = [index for index in range(len(view.params)) if index not in left_out]
-        self._is_partial = len(members) < len(view.params)
         batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
         self.shapes = [stack.shape for stack in self._stacks]
-        # The sides that are fitted. One of length 1 would only repeat the other side's scale.
-        self.sides = [([i for i in (0, 1) if s[i] > 1] or [0]) if all(s) else [] for s in self.shapes]
         self.reset(largest_block)
 
-    def reset(self, largest_block: int) -> None:
-        self.replace(
-            [[self._identity(stack, side, largest_block) for side in (0, 1)] for stack in self._stacks]
-        )
+    def reset(self, largest_block: int, for_noise: bool = False) -> None:
+        """Factors `for_noise` are symmetric, and only the sides that have blocks get one."""
+        self._for_noise = for_noise
+        factors = [[self._identity(stack, side, largest_block) for side in (0, 1)] for stack in self._stacks]
+        # A side of length 1 would only repeat the other side's scale.
+        sides = [([i for i in (0, 1) if s[i] > 1] or [0]) if all(s) else [] for s in self.shapes]
+        self.sides = [
+            [side for side in fitted if not for_noise or pair[side].shape[-1] > 1]
+            for fitted, pair in zip(sides, factors)
+        ]
+        self.replace(factors)
 
     def replace(self, factors: list[list[Tensor]]) -> None:
         """Also copies them to the parameters' device and dtype."""
         self.factors = factors
-        self._forward, self._backward = (
-            [
-                [self._blocks(index, side, factor.mT if flip else factor) for side, factor in enumerate(pair)]
-                for index, pair in enumerate(factors)
-            ]
-            for flip in (False, True)
-        )
+        self._forward = self._applied(lambda factor: factor)
+        self._backward = self._forward if self._for_noise else self._applied(lambda factor: factor.mT)
 
     def move(self, coordinates: Tensor) -> Tensor:
         """Turn a move in these coordinates into the parameters' move, in place."""
         rows = coordinates[None]
         return self.apply(self._forward, rows, rows)[0]
 
-    def gradient(self, gradient: Tensor) -> Tensor:
-        """A gradient in these coordinates, as a new vector."""
-        out = gradient.clone() if self._is_partial else torch.empty_like(gradient)
-        return self.apply(self._backward, gradient[None], out[None])[0]
+    def gradient(self, gradient: Tensor, in_place: bool = False) -> Tensor:
+        """A gradient in these coordinates."""
+        rows = out = gradient[None]
+        if not in_place:
+            out = rows.clone() if self.left_out else torch.empty_like(rows)
+        return self.apply(self._backward, rows, out)[0]
+
+    def plain_gradient(self, coordinates: Tensor) -> Tensor:
+        """The inverse of `gradient`, in place."""
+        rows = coordinates[None]
+        return self.apply(self._applied(lambda factor: torch.linalg.inv(factor.mT)), rows, rows)[0]
+
+    def write(self, index: int, matrices: Tensor, vector: Tensor) -> None:
+        """Put this rank's rows of one stack's whole `matrices` into a flat `vector`."""
+        stack = self._stacks[index]
+        stack.scatter(matrices[None, :, stack.rows].to(vector), vector[None])
 
     def apply(self, sides: Sides, rows: Tensor, out: Tensor) -> Tensor:
         """Multiply each parameter's part X of each row to `left X rightᵀ`. `out` may be `rows`."""
         for stack, (left, right) in zip(self._stacks, sides):
-            matrices = stack.gather(rows)
-            matrices = left.times(matrices) if left else matrices
+            if out is rows and not (left or right):
+                continue
+            given = stack.gather(rows)
+            matrices = left.times(given) if left else given
+            if right and out is rows and right.write_from_right(matrices, given):
+                continue
             stack.scatter(right.times(matrices.mT).mT if right else matrices, out)
         return out
 
@@ -115,6 +130,12 @@ class Metric:
     def _blocks(self, index: int, side: int, blocks: Tensor) -> Blocks | None:
         rows = None if side else self._stacks[index].rows
         return Blocks(blocks, self._like, rows) if side in self.sides[index] else None
+
+    def _applied(self, form: Callable[[Tensor], Tensor]) -> Sides:
+        return [
+            [self._blocks(index, side, form(factor)) for side, factor in enumerate(pair)]
+            for index, pair in enumerate(self.factors)
+        ]
 
     def _unchanged(self) -> Sides:
         return [[None, None] for _ in self._stacks]

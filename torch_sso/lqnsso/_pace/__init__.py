@@ -27,10 +27,9 @@ class Space(Protocol):
 
 
 class Fixed(Memory):
-    """Tries the model's whole step, with the optimizer's own search."""
+    """Learns from the model's whole step, as the optimizer's own search has left it."""
 
     saved = ("timid_streak", "has_flattened", "misled", "wary")
-    search = None
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -38,10 +37,6 @@ class Fixed(Memory):
     def reset(self) -> None:
         self.timid_streak = 0
         self.has_flattened, self.misled, self.wary = False, 0.0, 0
-
-    def plan(self) -> tuple[Array, float]:
-        """What H turns into the direction, and the first trial along that."""
-        return self._space.gradient, 1.0
 
     def learn(self, secant: Secant, drop: float | None, has_changed: bool) -> None:
         """`drop` is the fall in loss, or None if rounding blurs it. The objective may have changed before."""

@@ -27,11 +27,12 @@ class Subspace(Memory):
     saved = ("gradient", "last_move", "last_pair", "pairs", "calibrated", "age", "wait", "fitted_at")
 
     def __init__(
-        self, basis: Basis, history: HistorySize, row_of: Callable[[Point], Tensor], most_pairs: int
+        self, basis: Basis, history: HistorySize, row_of: Callable[[Point, Tensor], Tensor], most_pairs: int
     ) -> None:
         self.basis, self._row_of, self._most_pairs = basis, row_of, most_pairs
-        self.usual, self.longest = history
+        self.usual, self.longest = history.usual, history.longest
         self.size = self.shortened = self.usual
+        self._limit = self.longest
 
     def reset(self) -> None:
         self.basis.clear()
@@ -41,8 +42,7 @@ class Subspace(Memory):
         self.gradient: Array = np.zeros(0)
         self.last_move: Array = np.zeros(0)
         self.last_pair: list[Array] = []
-        self.means: list[Array] = []  # of the gradients; these and the pairs are padded when they are read
-        self.pairs: list[list[Array]] = []  # each with sᵀy = 1
+        self.pairs: list[list[Array]] = []  # each with sᵀy = 1; they are padded when they are read
 
     def is_full(self) -> bool:
         return len(self.basis) > self.size
@@ -51,6 +51,12 @@ class Subspace(Memory):
         """The objective has changed, or a bound is in the way."""
         self.age = self.fitted_at = 0
         self.wait, self.size = self.usual, min(self.size, self.usual)
+
+    def limit(self, size: int | None) -> None:
+        """Keep to `size` until this is called again, and give back the memory of further rows."""
+        self._limit = size or self.longest
+        self.size = min(self.size, self._limit)
+        self.basis.rows.limit(max(self._limit + 1, len(self.basis)) if size else None)
 
     def _free_size(self) -> int:
         return self.longest if self.age >= self.wait else self.usual
@@ -64,8 +70,8 @@ class Subspace(Memory):
         return padded
 
     def take_gradient(self, point: Point) -> None:
-        """Extend the basis by it, unless entries are held. Every growth of the basis ends with this."""
-        basis, row, norm = self.basis, self._row_of(point), point.gradient_norm
+        """Extend the basis by it, unless entries are held."""
+        basis, row, norm = self.basis, self._row_of(point, self.basis.vacant()), point.gradient_norm
         if not norm:
             self.gradient = np.zeros(len(basis))
         elif point.held is not None and len(basis):
@@ -73,8 +79,18 @@ class Subspace(Memory):
         else:
             self.gradient = basis.extend(row, norm, exact=row is point.projected)
         if norm:
-            self.size = self.shortened if point.held is not None else self._free_size()
-        self.model.grow(len(basis))
+            self.size = min(self.shortened if point.held is not None else self._free_size(), self._limit)
+        self._follow_growth()
+
+    def take(self, row: Tensor, rough_norm: float) -> Array:
+        """Extend the basis by another vector of its space, and return the coordinates."""
+        coordinates = self.basis.extend(row, rough_norm, exact=False)
+        self._follow_growth()
+        self.gradient = self.padded(self.gradient)
+        return coordinates
+
+    def _follow_growth(self) -> None:
+        self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self.padded, [self.last_move, *self.last_pair])
 
     def keep_pair(self, shift: Array, change: Array) -> None:
@@ -84,14 +100,22 @@ class Subspace(Memory):
 
     def compress(self) -> None:
         """To half the size: what the next move needs, and then the most unusual directions."""
-        means, size = list(map(self.padded, self.means)), self.size // 2
-        needed = [self.gradient, self.model.times(self.gradient), self.last_move, *means]
-        if self.size < self.usual and self.last_pair:  # the gradient is not in the span then
+        needed, size = [self.gradient, self.model.times(self.gradient), self.last_move], self.size // 2
+        if (
+            self.size == self.shortened < self.usual and self.last_pair
+        ):  # the gradient is not in the span then
             needed, size = self.last_pair, self.size // 3  # which halves the cost of compressing
-        rotation = self.model.compress(needed, min(self.size, max(len(needed), size)))
+        self._keep(needed, min(self.size, max(len(needed), size)))
+
+    def make_room(self) -> None:
+        """For a move that needs nothing of the last one, and adds three rows."""
+        if len(self.basis) + 2 > self.size:
+            self._keep([], self.size // 2)
+
+    def _keep(self, needed: list[Array], size: int) -> None:
+        rotation = self.model.compress(needed, size)
         self.basis.rotate(rotation)
-        kept = [self.gradient, self.last_move, *means]
-        self.gradient, self.last_move, *self.means = (vector @ rotation for vector in kept)
+        self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
         self.last_pair, self.pairs = [], []  # they no longer lie in the span
 
     def state(self) -> dict[str, Any]:

@@ -100,7 +100,7 @@ class InverseHessian:
 
         They span `needed`, in order, and then the eigenvectors that γ alone would describe worst.
         """
-        columns = torch.from_numpy(np.concatenate([needed, self.most_unusual(size)[1]])).T
+        columns = torch.from_numpy(np.vstack([*needed, self.most_unusual(size)[1]])).T
         rotation = torch.linalg.qr(columns[:, :size]).Q
         self._parts = Square(_symmetric(rotation.T @ torch.from_numpy(self.parts) @ rotation))
         return rotation.contiguous().numpy()

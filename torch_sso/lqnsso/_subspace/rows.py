@@ -34,7 +34,7 @@ class Rows:
 
     def __init__(self, like: Tensor, capacity: int, usual: int) -> None:
         self._capacity, self._usual, self._length = capacity, usual, like.numel()
-        self.at_once = 8
+        self.at_once, self._limit = 8, capacity
         self._blocks = 2 * math.ceil(self._length / (2 * _BLOCK_WIDTH)) if self._length > 1024 else 1
         self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
         self.padded_length = self._blocks * self._width
@@ -50,6 +50,7 @@ class Rows:
             # Every chunk costs a call per pass, which matters more than memory while rows are short.
             rows = max(min(max(self.at_once, 2 * held), _MAX_CHUNK_ROWS), 2**20 // self.padded_length)
             most = min(self._capacity, self._usual if held < self._usual else 2 * held)
+            most = min(most, self._limit) if held < self._limit else most
             shape = (min(rows, 1024, most - held), self.padded_length)
             if not shape[0]:
                 raise IndexError(f"the basis has room for {self._capacity} rows")
@@ -58,6 +59,16 @@ class Rows:
             views = list(map(Row, chunk[:, : self._length].unbind(), blocks.unbind()))
             self._rows, self._chunks = self._rows + views, [*self._chunks, chunk]  # both, or neither
         return self._rows[index]
+
+    def limit(self, count: int | None) -> None:
+        """End a chunk at `count` rows, and free the chunks that begin later."""
+        self._limit = count or self._capacity
+        while self._chunks and len(self._rows) - len(self._chunks[-1]) >= self._limit:
+            self._rows, self._chunks, self._batches = (
+                self._rows[: -len(self._chunks[-1])],
+                self._chunks[:-1],
+                {},
+            )
 
     def products(self, row: Row, count: int) -> Tensor:
         """Those of `row` with the first `count` rows."""
