@@ -62,7 +62,7 @@ def test_minibatches_are_recognised_soon_with_one_warning(hidden, size):
     model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)) if hidden else nn.Linear(64, 10)
     with pytest.warns(UserWarning, match="minibatch=True") as caught:
         counts = iterations(LQNSSO(model.parameters()), digit_batches(model, size, 60))
-    assert len(caught) == 1 and counts[0] > 1 and set(counts[2 if hidden else 10 : 50]) == {1}
+    assert len(caught) == 1 and counts[0] > 1 and max(counts[2 if hidden else 10 :]) == 1
     assert set(counts[50:]) == ({0, 1} if hidden else {1})  # only a network gathers batches
 
 

@@ -40,7 +40,7 @@ def point_with(gradient, held=None):
 def filled(count, size=12, most_pairs=0):
     """A subspace of random gradients, with a model that has learned something."""
     basis = Basis(torch.zeros(SIZE).double(), size + 1, SIZE)
-    space = Subspace(basis, HistorySize(size, size), lambda p: p.projected, most_pairs)
+    space = Subspace(basis, HistorySize(size, size, size), lambda p, _: p.projected, most_pairs)
     space.reset()
     for _ in range(count):
         space.take_gradient(point_with(torch.randn(SIZE).double()))
@@ -70,19 +70,19 @@ def secant_of(space, ratio, scale_range=None):
 def test_a_compression_keeps_what_is_needed_and_then_the_most_unusual(held):
     space = filled(13)
     space.last_move, *space.last_pair = torch.randn(3, 13).double().numpy()
-    space.means, space.pairs = ([] if held else [np.ones(9)]), [space.last_pair]
+    space.pairs = [space.last_pair]
     space.usual += held
     D, H = rows_of(space), space.model.matrix()
-    needed = [space.gradient, H @ space.gradient, space.last_move, np.arange(13) < 9]
+    needed = [space.gradient, H @ space.gradient, space.last_move]
     values, vectors = np.linalg.eigh(H / 0.7)
     unusual = vectors.T[np.argsort(-np.abs(np.log(values)))]
-    wanted = np.array([*space.last_pair, *unusual[:2]] if held else [*needed, *unusual[:2]]) @ D
+    wanted = np.array([*space.last_pair, *unusual[:2]] if held else [*needed, *unusual[:3]]) @ D
     space.compress()
     new = rows_of(space)
     assert len(new) == len(wanted) and not space.pairs and not space.last_pair
     np.testing.assert_allclose(wanted @ new.T @ new, wanted, atol=1e-9)
     np.testing.assert_allclose(space.model.matrix(), new @ D.T @ H @ D @ new.T, atol=1e-9)
-    for after, before in zip([space.gradient, space.last_move, *space.means], [needed[0], *needed[2:]]):
+    for after, before in zip([space.gradient, space.last_move], [needed[0], needed[2]]):
         np.testing.assert_allclose(after, new @ (before @ D), atol=1e-9)
 
 
@@ -142,12 +142,13 @@ def test_the_first_scale_waits_for_a_pair_with_some_curvature(make, ratio):
 @pytest.mark.parametrize("length, ratio", [(1.0, 3.0), (1.0, 0.5), (0.2, 0.5), (50.0, 3.0)])
 def test_a_batch_counts_by_its_gradients_length(length, ratio, batches, powers):
     space, added = filled(6), []
-    pace = Minibatch(space, SimpleNamespace(batches=batches, add=added.append) if batches else None)
+    momentum = SimpleNamespace(is_gentle=True, add=lambda _, w, __: added.append(w), learn=lambda *_: None)
+    pace = Minibatch(space, momentum if batches else None)
     pace.reset()
     for each in (2.0, 0.0, 2 * length):
-        pace.add_batch(each)
+        pace.add_batch(SimpleNamespace(gradient_norm=each), None)
     assert pace.typical == pytest.approx(2 * math.sqrt(0.95 + 0.05 * min(length, 4) ** 2))
-    pull, step = (added[-1], 0.25) if batches else pace.plan()
+    pull, step = (added[-1] * space.gradient, 0.25) if batches else pace.plan(None, None)
     np.testing.assert_allclose(step * pull, 0.25 * min(4 / length, 1) * space.gradient)
     secant, weight = secant_of(space, ratio), min(1.5 * length, 1) ** 2
     promised = secant.descent * (1 - 1 / ratio / 2)
@@ -175,7 +176,7 @@ def test_limiting_the_model_cuts_its_eigenvalues_to_the_scale():
 )
 def test_when_fits_are_due(dimension, history, expected):
     def first_count(fits, full):
-        plan, space = FitPlan(dimension, HistorySize(history, history)), filled(2, history)
+        plan, space = FitPlan(dimension, HistorySize(8, history, history)), filled(2, history)
         space.size = 1 if full else history
         for count in range(26):
             space.pairs = [0] * count
@@ -195,13 +196,13 @@ def test_when_fits_are_due(dimension, history, expected):
     ],
 )
 def test_late_fits_wait_longer_and_are_larger(age, fitted_at, is_due, pairs, carried):
-    plan, space = FitPlan(2000, HistorySize(100, 1000)), filled(2, 100)
+    plan, space = FitPlan(2000, HistorySize(100, 100, 1000)), filled(2, 100)
     space.age, space.fitted_at, space.pairs = age, fitted_at, [0] * 50
     assert (plan.is_due(space, 9), plan.pairs(space), plan.carried(space)) == (is_due, pairs, carried)
 
 
 def test_a_large_models_fit_has_smaller_blocks_and_carries_less():
-    plans = [FitPlan(dimension, HistorySize(90, 90)) for dimension in (2**15, 2**15 + 1, 7)]
+    plans = [FitPlan(dimension, HistorySize(90, 90, 90)) for dimension in (2**15, 2**15 + 1, 7)]
     assert [(plan.block, plan.carried(filled(2, 90)), plan.rows) for plan in plans] == [
         (64, 45, 89),
         (32, 30, 74),
@@ -313,7 +314,7 @@ def test_blocks_of_two_are_no_diagonals_and_may_add_up_to_nothing():
     identity = torch.eye(2).double()[None, None]
     step = correction(identity, block @ block, identity.clone(), 10**9, 1.0)
     torch.testing.assert_close(step @ step.mT, block, atol=1e-3, rtol=0)
-    torch.testing.assert_close(_damped_power(block, -1.0, 10**9), (block + 3e-3 * identity).inverse())
+    torch.testing.assert_close(_damped_power(block, 10**9).matrix_power(-5), block + 3e-3 * identity)
     assert eigh(6 * identity - 2 * block)[0].flatten().tolist() == pytest.approx([0, 4])
 
 

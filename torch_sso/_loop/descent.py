@@ -157,7 +157,7 @@ class Descent:
         reason, failures = stopping.on_entry(), 0
         if reason is None and self.rule.gathers(point, setting):
             return StopReason.GATHERING
-        while reason is None and self.iterations < setting.max_iter:
+        while reason is None and self.iterations < setting.max_iter and not self.rule.pauses(point, setting):
             objective.check_budget()
             if reason := stopping.before_iteration(point):
                 break

@@ -63,10 +63,15 @@ class GradientSlots:
             old = unwritten.get(param) if old is None else old
             param.grad = _zeros_like(old) if old is not None and old.layout is torch.strided else None
             if old is not None and param.grad is not None:
-                swapped.append((param, param.grad, _stamp(param.grad), old, _version(old)))
+                # Zeros that the closure discards are freed at once.
+                swapped.append((param, weakref.ref(param.grad), _stamp(param.grad), old, _version(old)))
         with self._watching_for_accumulation():
             result = closure()
-        kept = [entry for entry in swapped if entry[0].grad is entry[1]]
+        kept = [
+            (e[0], grad, e[2], e[3], e[4])
+            for e in swapped
+            if (grad := e[0].grad) is not None and grad is e[1]()
+        ]
         self._discards = bool(swapped) and not kept
         # A write through .data or NumPy leaves the version alone, so only the values can tell.
         doubtful = [e for e in kept if _stamp(e[1]) == e[2] or _version(e[3]) != e[4]]

@@ -102,6 +102,10 @@ class Rule(Memory):
         """Whether this step should end here, and leave its move to a later batch."""
         return False
 
+    def pauses(self, point: Point, setting: Setting) -> bool:
+        """Whether this step should end after its last move, although it has iterations left."""
+        return False
+
     def propose(self, point: Point, setting: Setting) -> Direction:
         raise NotImplementedError
 

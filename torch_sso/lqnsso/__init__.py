@@ -58,8 +58,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
             several steps may share one. None finds out within a few steps, and warns if so. "on_change" takes
             every change of the loss for a new batch.
-        check_every: above 1, every minibatch makes a move, and only one move in so many is tried on its batch.
-            That saves closure calls, and gives up the guarantee that a step never raises its loss.
+        check_every: above 1, every minibatch makes a move, and only one move in so many is tried on its
+            batch. That saves closure calls, and gives up the guarantee that a step never raises its loss.
         callback: called with the report so far after each iteration. It ends the step by returning True or
             raising StopIteration.
         process_group: under DDP, the ranks over which to average the loss.

@@ -29,6 +29,7 @@ def brought_up_to_date(state: State, view: FlatView, metric: Metric | None, fres
         momentum = {
             **momentum,
             "batches": state["noise"]["batches"] * bool(means),
+            "boost": {**momentum["boost"], "factor": 1.0},
             "gathered": state.get("gathered", 0),
             "means": [_as_gradient(mean, state["basis"], view, metric) for mean in means],
         }

@@ -13,7 +13,7 @@ from torch_sso._loop.rule import Arrival, Direction, Move, Rule, Setting
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
 from torch_sso.lqnsso._coordinates import Learned, Plain, pair_fit
-from torch_sso.lqnsso._history_size import HistorySize
+from torch_sso.lqnsso._history_size import USUAL, HistorySize
 from torch_sso.lqnsso._older import brought_up_to_date
 from torch_sso.lqnsso._pace import Fixed
 from torch_sso.lqnsso._pace.minibatch import Minibatch
@@ -26,6 +26,7 @@ from torch_sso.lqnsso._subspace.basis import Basis
 GROWTH = 10  # the most that a first trial may be, over the longest move so far
 SOUND_DROP = 300  # roundings of the loss
 _FIRST_STEP = 20  # the rows that its iterations would fill
+_BY_HEART = 1e-3  # of the loss on entry
 
 
 class AdaptiveRule(Rule):
@@ -56,6 +57,8 @@ class AdaptiveRule(Rule):
         self._brief = max(min(history.brief, space.usual) - RESERVED, 3) if has_metric else history.brief
         self._is_large = has_metric and history.brief < min(_FIRST_STEP, history.usual)
         self._is_cramped = False
+        if history.brief < (USUAL if has_metric else history.usual):
+            basis.rows.brief = self._brief + 1
         parts = space, self.coordinates, self.momentum, self.fixed, self.minibatch, self.region.face
         self._parts = [part for part in parts if part]
         self.box, self.capacity, self.steps = box, min(history.usual, view.dimension + bool(box)) + 1, 0
@@ -95,6 +98,11 @@ class AdaptiveRule(Rule):
 
     def gathers(self, point: Point, setting: Setting) -> bool:
         return setting.arrival is Arrival.NEW_BATCH and self.minibatch.gathers(point, setting)
+
+    def pauses(self, point: Point, setting: Setting) -> bool:
+        """If the first of many batches is known by heart, a survey would only waste calls and memory."""
+        is_first = self._is_cramped and setting.arrival is not Arrival.NEW_BATCH
+        return is_first and 0 <= point.loss < _BY_HEART * setting.ceiling
 
     @np.errstate(all="ignore")
     def propose(self, point: Point, setting: Setting) -> Direction:

@@ -63,8 +63,8 @@ class Minibatch(Memory):
 
     def restrain(self, direction: Direction, setting: Setting) -> None:
         direction.search, direction.is_checked = _SEARCH, self._is_checked(setting)
-        longest = self._momentum.longest_move(setting.x_norm) if self._momentum else math.inf
-        self._planned = setting.lr * direction.step
+        self._planned, natural = setting.lr * direction.step, direction.step * direction.length
+        longest = self._momentum.longest_move(setting.x_norm, natural) if self._momentum else math.inf
         self._is_limited = self._planned * direction.length > longest
         if not direction.is_checked:
             longest = min(longest, _UNCHECKED_GROWTH * self.checked_length)

@@ -117,11 +117,13 @@ class Momentum(Memory):
         lack = least * np.sqrt(square) * np.sqrt(min(square, its_own)) - momentum @ image
         return momentum + must_descend * np.maximum(lack, 0) / its_own * gradient, step
 
-    def longest_move(self, x_norm: float) -> float:
+    def longest_move(self, x_norm: float, planned: float) -> float:
         """A longer one can lower its batch's loss and still spoil what the weights had learned.
 
-        The limit widens for a model that outgrows its start, so one that starts at zero has none.
+        The limit widens for a model that outgrows its start. One that its first move would dwarf has none.
         """
+        if self.batches == 1 and planned > x_norm:
+            self.first_norm = 0.0
         growth = x_norm / (2 * self.first_norm) if self.first_norm and x_norm else math.inf
         return _LONGEST_MOVE * (self.gathered + 1) * (x_norm or 1) * max(growth, 1)
 

@@ -56,7 +56,8 @@ class Subspace(Memory):
         """Keep to `size` until this is called again, and give back the memory of further rows."""
         self._limit = size or self.longest
         self.size = min(self.size, self._limit)
-        self.basis.rows.limit(max(self._limit + 1, len(self.basis)) if size else None)
+        if size:
+            self.basis.rows.release(max(size, len(self.basis)) + 1)
 
     def _free_size(self) -> int:
         return self.longest if self.age >= self.wait else self.usual

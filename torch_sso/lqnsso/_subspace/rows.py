@@ -28,13 +28,14 @@ class Rows:
     """Up to `capacity` vectors with the length, dtype and device of `like`.
 
     They live in chunks that are added as they are needed, so growth never copies. The first has room for
-    `at_once` rows or more. One ends at the `usual` number of rows, and each later one at most doubles the
-    room. Views are kept, because a small model would notice the cost of making them.
+    `at_once` rows or more. One ends at the `brief` number of rows and one at the `usual`, and each later one
+    at most doubles the room. The ends depend on nothing else, so a resumed run rounds as the original does.
+    Views are kept, because a small model would notice the cost of making them.
     """
 
     def __init__(self, like: Tensor, capacity: int, usual: int) -> None:
         self._capacity, self._usual, self._length = capacity, usual, like.numel()
-        self.at_once, self._limit = 8, capacity
+        self.at_once, self.brief = 8, 0
         self._blocks = 2 * math.ceil(self._length / (2 * _BLOCK_WIDTH)) if self._length > 1024 else 1
         self._width = 16 * max(1, math.ceil(self._length / (16 * self._blocks)))
         self.padded_length = self._blocks * self._width
@@ -50,7 +51,7 @@ class Rows:
             # Every chunk costs a call per pass, which matters more than memory while rows are short.
             rows = max(min(max(self.at_once, 2 * held), _MAX_CHUNK_ROWS), 2**20 // self.padded_length)
             most = min(self._capacity, self._usual if held < self._usual else 2 * held)
-            most = min(most, self._limit) if held < self._limit else most
+            most = min(most, self.brief) if held < self.brief else most
             shape = (min(rows, 1024, most - held), self.padded_length)
             if not shape[0]:
                 raise IndexError(f"the basis has room for {self._capacity} rows")
@@ -60,10 +61,9 @@ class Rows:
             self._rows, self._chunks = self._rows + views, [*self._chunks, chunk]  # both, or neither
         return self._rows[index]
 
-    def limit(self, count: int | None) -> None:
-        """End a chunk at `count` rows, and free the chunks that begin later."""
-        self._limit = count or self._capacity
-        while self._chunks and len(self._rows) - len(self._chunks[-1]) >= self._limit:
+    def release(self, count: int) -> None:
+        """Free the chunks that have none of the first `count` rows."""
+        while self._chunks and len(self._rows) - len(self._chunks[-1]) >= count:
             self._rows, self._chunks, self._batches = (
                 self._rows[: -len(self._chunks[-1])],
                 self._chunks[:-1],
