@@ -79,16 +79,16 @@ def test_a_large_matrix_is_multiplied_in_place_as_by_its_whole_factors():
     torch.testing.assert_close(metric.move(x.flatten().clone()), (left @ x @ right.T).flatten())
 
 
-@pytest.mark.parametrize("history, steps, size", [(8, 70, 512), (100, 130, 8)])
-def test_each_direction_is_the_models_answer_to_the_mean_gradients(history, steps, size):
+@pytest.mark.parametrize("history, steps", [(8, 70), (100, 130)])
+def test_each_direction_is_the_models_answer_to_the_mean_gradients(history, steps):
     model = nn.Sequential(nn.Linear(20, 30), nn.Tanh(), nn.Linear(30, 5)).double()
     optimizer = LQNSSO(model.parameters(), minibatch=True, metric=True, history_size=history)
     fast, slow, corrected, waiting, counts = 0, 0, 0, 0, set()
     for k in range(1, steps):
-        x, start, seen = torch.randn(size, 20).double(), flat(model.parameters()), []
+        x, start, seen = torch.randn(64, 20).double(), flat(model.parameters()), []
 
-        def plain(x=x):
-            return F.cross_entropy(model(x), x[:, :5].argmax(1))
+        def plain(x=x, k=k):  # now and then a batch is against the others
+            return F.cross_entropy(model(x), x[:, :5].argmax(1)) * (1 if k % 5 else -0.5)
 
         def loss(k=k, seen=seen):
             if optimizer.state[model[0].weight].get("n_iter", 0) == k and not seen:  # the first trial
@@ -121,7 +121,7 @@ def test_each_direction_is_the_models_answer_to_the_mean_gradients(history, step
         )
         counts.add(waiting)
         waiting = 0
-    assert (corrected or size == 8) and {1} < counts <= {1, 2, 3, 4}
+    assert corrected and {1} < counts <= {1, 2, 3, 4}
 
 
 def test_a_low_rate_still_moves_at_every_fourth_batch():

@@ -51,7 +51,7 @@ class AdaptiveRule(Rule):
         learned = Learned(view, plan, box.members if box else []) if has_metric else None
         self.coordinates = learned or Plain()
         self.space = space = Subspace(basis, history, self.coordinates.row_of, plan.most_pairs * has_metric)
-        self.momentum = Momentum(view, space, learned) if learned else None
+        self.momentum = Momentum(view, space, learned, box is not None) if learned else None
         self.fixed, self.minibatch = Fixed(space), Minibatch(space, self.momentum)
         self.region = Boxed(view, space, self.coordinates, box) if box else Free(space, self.coordinates)
         self._brief = max(min(history.brief, space.usual) - RESERVED, 3) if has_metric else history.brief

@@ -46,7 +46,8 @@ class Momentum(Memory):
 
     saved = ("batches", "gathered", "first_norm", "outside", "is_complete")
 
-    def __init__(self, view: FlatView, space: Subspace, coordinates: Learned) -> None:
+    def __init__(self, view: FlatView, space: Subspace, coordinates: Learned, has_bounds: bool) -> None:
+        self._has_bounds = has_bounds
         self._view, self._space, self._coordinates, self.boost = view, space, coordinates, Boost(view)
 
     def reset(self) -> None:
@@ -98,24 +99,27 @@ class Momentum(Memory):
             self.gathered += 1
         return waits
 
-    def plan(self, point: Point, typical_norm: float, must_descend: bool) -> tuple[Array, float]:
+    def plan(self, point: Point, typical_norm: float, is_checked: bool) -> tuple[Array, float]:
         """The means pull, with as much more of the gradient as it takes to lead downhill on this batch."""
         space = self._space
         self.boost.judge()
         step, known = (self.gathered + 1) * self._share() * self.boost.factor, len(space.basis)
-        space.take_gradient(point)
-        if point.held is not None:
-            return space.gradient, step
-        self._follow_span(space.gradient, known)
+        if is_checked or self._has_bounds:  # otherwise nothing needs the batch's own coordinates
+            space.take_gradient(point)
+            if point.held is not None:
+                return space.gradient, step
+            self._follow_span(space.gradient, known)
         fast, *slow = self._means
         pull = torch.add(fast, slow[0], alpha=_SLOW_PULL, out=self._scratch()) if slow else fast
         momentum = space.take(self._coordinates.row_of_mean(pull, self._scratch()), typical_norm)
+        if not is_checked:
+            return momentum, step
         image = space.model.times(gradient := space.gradient)
         square, its_own = momentum @ space.model.times(momentum), gradient @ image
         # A gradient shorter than the means is asked for less, or it would be blown up to far beyond them.
         least = _LEAST_SLOPE_IF_COMPLETE if self.is_complete else _LEAST_SLOPE
         lack = least * np.sqrt(square) * np.sqrt(min(square, its_own)) - momentum @ image
-        return momentum + must_descend * np.maximum(lack, 0) / its_own * gradient, step
+        return momentum + np.maximum(lack, 0) / its_own * gradient, step
 
     def longest_move(self, x_norm: float, planned: float) -> float:
         """A longer one can lower its batch's loss and still spoil what the weights had learned.
