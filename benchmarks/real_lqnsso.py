@@ -23,6 +23,7 @@ from torch_sso import LQNSSO
 from torch_sso_examples.curves import table
 
 _ADAM, _SGD, _DEFAULT, _BATCHES, _OPTION = "AdamW", "SGD", "LQNSSO", "At equal batches", "`check_every=8`"
+_COUNTED_ONCE = "Statistics from first calls only"
 _SHORT = ("resnet18", "Text encoder", "LoRA")  # runs of a few hundred calls
 _FEW_STEPS = 10  # enough to show plain SGD's memory
 
@@ -37,6 +38,7 @@ class Run(NamedTuple):
 def with_lqnsso(model: nn.Module, losses: Losses, steps: int, method: str) -> None:
     warnings.filterwarnings("ignore", ".*for minibatches")
     optimizer, calls = LQNSSO(model.parameters(), check_every=8 if method == _OPTION else 1), 0
+    norms = [layer for layer in model.modules() if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d)]
 
     def closure(loss_of: Callable[[], Tensor]) -> Tensor:
         nonlocal calls
@@ -44,11 +46,15 @@ def with_lqnsso(model: nn.Module, losses: Losses, steps: int, method: str) -> No
         optimizer.zero_grad()
         loss = loss_of()
         loss.backward()
+        for layer in norms if method == _COUNTED_ONCE else ():
+            layer.momentum = 0.0
         return loss.detach()
 
     for loss_of in islice(losses, steps):
         if calls < steps or method == _BATCHES:
             optimizer.step(partial(closure, loss_of))
+        for layer in norms:
+            layer.momentum = 0.1  # torch's default, which these models have
 
 
 def loop(setup: Setup, model: nn.Module, losses: Losses, steps: int, method: str) -> None:
@@ -123,6 +129,13 @@ def row(store: Store[Run, Score], adam: Run, seeds: int) -> list[str]:
     return [adam.task, f"{adam.lr:g}", *(cells[method] for method in (_ADAM, _DEFAULT, _BATCHES, _OPTION))]
 
 
+def statistics_row(store: Store[Run, Score], task: str, seeds: int) -> list[str]:
+    """Both runs reach the same weights, because training does not read BatchNorm's running statistics."""
+    pair = [[Run(task, method, seed=seed) for seed in range(seeds)] for method in (_DEFAULT, _COUNTED_ONCE)]
+    store.run(run for runs in pair for run in runs)
+    return [task, *(score_cell([store.results[run] for run in runs]) for runs in pair)]
+
+
 def main() -> None:
     parser = reporting.arguments(__doc__, data=True, store=True)
     parser.add_argument("--tables", nargs="+", choices=("scores", "cost"), default=("scores", "cost"))
@@ -134,9 +147,12 @@ def main() -> None:
         with reporting.Workers() as workers:
             store: Store[Run, Score] = Store(workers, partial(train, data=args.data_dir), args.store)
             rows = [row(store, adam, args.seeds) for adam in tuned(store, list(ONE_LOSS))]
+            counted = [statistics_row(store, task, args.seeds) for task in ("Deep network", "resnet18")]
         text = table(["Task", "AdamW's rate", _ADAM, _DEFAULT, _BATCHES, _OPTION], rows)
         caption = f"Means of {args.seeds} seeds. {reporting.hardware(1)}.\n\n"
         reporting.publish(args, "benchmarks-real.md", "lqnsso", caption + text)
+        text = table(["Task", "Statistics from every call", _COUNTED_ONCE], counted)
+        reporting.publish(args, "benchmarks-real.md", "batchnorm", text)
 
 
 if __name__ == "__main__":

@@ -167,16 +167,9 @@ class Descent:
                 break
             objective.noise = self.progress.noise
             line, before = ClosureLine(self.walker, self.rule, setting, point, direction), self.iterations
-            if (
-                not direction.is_checked
-                and 0 < line.first_step * direction.length < math.inf
-                and self._unchecked.move(line)
-            ):
-                self.iterations = 1
+            if not direction.is_checked and self._unchecked.move(line):
                 self._guarded(self.rule.follow, direction, line.first_step)
-                return (
-                    StopReason.CALLBACK if self._is_told_to_stop(objective, observer) else StopReason.MAX_ITER
-                )
+                return self._after_blind_move(objective, observer)
             trial = self._search(line, direction.search or search, setting)
             self.progress.noise = max(self.progress.noise, line.roughness.noise)
             point = self._guarded(self._move, line, trial or line.best, setting)
@@ -214,12 +207,14 @@ class Descent:
             direction = self._guarded(self.rule.propose, point, setting)
             line = ClosureLine(self.walker, self.rule, setting, point, direction)
             if self._is_usable(line) and self.unseen.move(line, self.entry):
-                self.iterations = 1
-                told = self._is_told_to_stop(objective, observer)
-                self.reason = StopReason.CALLBACK if told else StopReason.MAX_ITER
+                self.reason = self._after_blind_move(objective, observer)
             else:
                 self.rule.reset()
                 self.reason = StopReason.LINE_SEARCH_FAILED
+
+    def _after_blind_move(self, objective: Objective, observer: Observer) -> StopReason:
+        self.iterations = 1
+        return StopReason.CALLBACK if self._is_told_to_stop(objective, observer) else StopReason.MAX_ITER
 
     def _start_again(self, point: Point, setting: Setting, groups: Groups) -> tuple[Point, Setting]:
         """The accepted point as the closure now leaves it. If that cannot be had, the step ends."""

@@ -1,5 +1,6 @@
 """Moves that are taken without a closure call. The next step takes one back if it has broken the loss."""
 
+import math
 from typing import Any
 
 from torch_sso._loop.entry import Entry
@@ -21,7 +22,7 @@ class Unchecked:
 
     def move(self, line: ClosureLine) -> bool:
         self._entry.remember_start(line.origin)
-        self.is_pending = line.take_unseen()
+        self.is_pending = 0 < line.first_step * line.direction.length < math.inf and line.take_unseen()
         return self.is_pending
 
     def enter(self, objective: Objective, groups: Groups) -> tuple[Any, Measured | None]:

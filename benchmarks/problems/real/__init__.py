@@ -1,5 +1,7 @@
 """Real training, sized for two cores. Every task is scored on data that it was not trained on."""
 
+from functools import partial
+
 from problems.real import control, deep, fine_tuning, games, generative
 from problems.real.task import ACCURACY, FRECHET, LOSS, Task
 
@@ -16,4 +18,5 @@ TASKS = {
 ONE_LOSS = {
     **{name: task for name, task in TASKS.items() if task.has_one_loss},
     "Deep network": Task(deep.deep, 3e-3, ACCURACY),
+    "Deep network, dropout": Task(partial(deep.deep, dropout=0.05), 3e-3, ACCURACY),
 }

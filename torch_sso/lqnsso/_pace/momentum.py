@@ -28,11 +28,9 @@ _SINGLE_BATCHES, _GATHERED, _MOST_GATHERED = 5, 3, 4
 _GATHERED_IF_COMPLETE = 2
 _LONGEST_TRIAL = 0.8  # for which more batches are gathered than need be
 _LONGEST_MOVE = 0.04  # of the parameters' length, for each batch
-_SPANNED, _SPAN_WEIGHT = (
-    0.025,
-    0.1,
-)  # the share of a new gradient's square outside the span, in a running mean
-_SHORT_HISTORY, _MOSTLY_OUTSIDE = 64, 0.5
+# Of the share of a new gradient's square that lies outside the span: a running mean's weight, and levels.
+_SPAN_WEIGHT, _SPANNED, _MOSTLY_OUTSIDE = 0.1, 0.05, 0.5
+_SHORT_HISTORY = 64
 
 
 class Momentum(Memory):
@@ -90,11 +88,9 @@ class Momentum(Memory):
 
     def gathers(self, lr: float) -> bool:
         count = self.gathered + 2  # with this batch and the next
-        is_needed = count <= (
-            _GATHERED_IF_COMPLETE if self.is_complete else 1 if self.boost.is_trusted else _GATHERED
-        )
+        fewest = _GATHERED_IF_COMPLETE if self.is_complete else 1 if self.boost.is_trusted else _GATHERED
         has_room = len(self._means) == 2 and count <= _MOST_GATHERED
-        waits = is_needed or (has_room and count * self._share() * lr <= _LONGEST_TRIAL)
+        waits = count <= fewest or (has_room and count * self._share() * lr <= _LONGEST_TRIAL)
         if waits := waits and not self.is_starting:
             self.gathered += 1
         return waits
