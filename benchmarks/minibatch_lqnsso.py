@@ -35,8 +35,15 @@ class Job(NamedTuple):
 
 
 _PINN = Case("PINN", 128, 2000)
-_TUNED_ON = [Case("MLP", 128, 3000), Case("MLP", 2048, 1000), Case("CNN", 128, 1200), Case("CNN", 2048, 120)]
-_CASES = [Case("GRU", 64, 1000), Case("Embeddings", 128, 1500), *_TUNED_ON, Case("Text", 16, 1500)]
+_CASES = [
+    Case("GRU", 64, 1000),
+    Case("Embeddings", 128, 1500),
+    Case("MLP", 128, 3000),
+    Case("MLP", 2048, 1000),
+    Case("CNN", 128, 1200),
+    Case("CNN", 2048, 120),
+    Case("Text", 16, 1500),
+]
 _OPTIONS: dict[str, dict[str, Any]] = {
     "LQNSSO": {},
     "LQNSSO, `minibatch=True`": {"minibatch": True},

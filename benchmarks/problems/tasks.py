@@ -145,7 +145,7 @@ TASKS = {
     "CNN": Task(_cifar, _cnn, 1200),
     "Text": Task(_text, _Transformer, 1500, batch=16, warm_up=50, clip=1.0),
     "Wide MLP": Task(_fashion, partial(_mlp, (512, 512)), 1500),
-    # These three played no part in choosing the defaults.
+    # These three played no part in choosing the wrapper's defaults.
     "GRU": Task(_fashion, _RowReader, 1000, batch=64, clip=1.0),
     "Embeddings": Task(_words, _next_word, 1500),
     "Full batch": Task(_few_images, partial(_mlp, (32, 32), nn.Tanh), 200, batch=4096),
