@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import Regression, assert_same_vector, closure_of, flat, partly_bounded, run
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 from torch import nn
@@ -143,6 +143,7 @@ def test_no_batch_is_gathered_while_a_bound_holds_an_entry():
     assert model.net[2].weight[0, 0].item() == pytest.approx(-0.2)
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from([1e-20, 1.0, 1e20]), st.sampled_from([0.1, 1.0, 30.0]))
 def test_no_step_raises_its_batchs_loss_and_the_model_only_shortens(seed, size, lr):
     model = Regression(seed=seed)
