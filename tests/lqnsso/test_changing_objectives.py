@@ -92,3 +92,42 @@ def test_a_schedule_that_follows_minibatches_is_iterated_on_again():
         warnings.simplefilter("ignore")
         counts = iterations(LQNSSO(model.parameters()), losses)
     assert counts[9] == 1 and counts[-1] == 20 and flat(model.parameters()).isfinite().all()
+
+
+def with_loss(value, loss_of):
+    """Shifted, so that it starts at `value`."""
+    offset = value - loss_of().detach()
+    return lambda: loss_of() + offset
+
+
+@pytest.mark.filterwarnings("ignore:.*for minibatches")
+@pytest.mark.parametrize("minibatch", [None, "on_change"])
+def test_batches_whose_losses_happen_to_be_equal_are_still_batches(minibatch):
+    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    optimizer = LQNSSO(model.parameters(), minibatch=minibatch)
+    iterations(optimizer, digit_batches(model, 16, 10))
+    ties = (with_loss(optimizer.report.loss, batch) for batch in digit_batches(model, 16, 8))
+    assert max(iterations(optimizer, ties)) == 1 and optimizer.report.objective_changed
+    (fixed,) = digit_batches(model, 500, 1)
+    assert iterations(optimizer, [fixed] * 2)[1] == 20 and not optimizer.report.objective_changed
+
+
+@pytest.mark.filterwarnings("ignore:.*for minibatches")
+def test_batches_that_are_fitted_exactly_do_not_end_a_minibatch_loop():
+    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    optimizer = LQNSSO(model.parameters())
+    iterations(optimizer, digit_batches(model, 16, 10))
+    fitted = [lambda batch=batch: (batch() - 100).relu() for batch in digit_batches(model, 16, 3)]
+    assert max(iterations(optimizer, [*fitted, *digit_batches(model, 16, 4)])) == 1
+
+
+def test_a_clamping_closure_that_has_changed_once_is_then_seen_to_stay():
+    x = torch.zeros(20, dtype=torch.float64, requires_grad=True)
+    optimizer, weights = LQNSSO([x], max_iter=5), torch.logspace(0, 3, 20).double()
+
+    def loss(target):
+        x.data.clamp_(max=1)
+        return weights @ (x - target * torch.linspace(0, 2, 20)).square()
+
+    iterations(optimizer, [lambda target=target: loss(target) for target in (1, 1.1, 1.1)])
+    assert not optimizer.report.objective_changed

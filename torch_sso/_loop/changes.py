@@ -13,6 +13,7 @@ _SCHEDULE = 0.4  # the least mean cosine between successive jumps of the gradien
 _MEMORY = 20  # jumps in that mean
 _CARRIED = 2 / 3  # the share of a step's gain that must hold on the next objective, to earn credit
 _MOST_CREDIT = 10
+_OTHER_GRADIENT = 0.03  # the least jump that tells two objectives apart, over the gradient at the last change
 _LARGE, _STRIDE = 2**20, 61  # above so many entries, a sample of them gives the cosine
 
 
@@ -24,7 +25,7 @@ class Changes:
     `credit` for a time that a step turns out to have done harm.
     """
 
-    saved = ("minibatch", "credit", "trend", "jumps")
+    saved = ("minibatch", "credit", "trend", "jumps", "gradient_norm")
 
     def __init__(self, view: FlatView) -> None:
         self._view = view
@@ -37,6 +38,19 @@ class Changes:
         """The objective has stayed the same, so whatever changes it is not a minibatch loop."""
         self.minibatch, self.credit, self.trend, self.jumps = False, self._first_credit, 0.0, 0
         self.last_jump: Tensor | None = None
+        self.gradient_norm = 0.0  # on entering the last objective that was new
+
+    def is_coincidence(self, old: Tensor, new: Tensor) -> bool:
+        """Whether it changes yet again, by the gradients at a point where two steps found the same loss.
+
+        Some two batches of a long run have equal losses, and in half precision many do.
+        """
+        if not self.gradient_norm:
+            return False
+        if self.minibatch and not self._view.norm(old):
+            return True  # batches that are all fitted look alike
+        # An entry that was zero may have been held still, by a mask or by a closure that clamps.
+        return self._view.norm((new - old).mul_(old != 0)) > _OTHER_GRADIENT * self.gradient_norm
 
     def needs_carry(self, old: Tensor, new: Tensor) -> bool:
         """Take in two objectives' gradients at one point. Return whether `weigh` has to decide."""
@@ -61,7 +75,7 @@ class Changes:
         return {**{name: getattr(self, name) for name in self.saved}, "last_jump": jump}
 
     def load(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in self.saved})
+        vars(self).update({name: state[name] for name in self.saved if name in state})
         self.last_jump = (
             None if state["last_jump"] is None else own(state["last_jump"][self._sample], self._view)
         )

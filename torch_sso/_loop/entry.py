@@ -105,8 +105,7 @@ class Entry:
         """The starting point and the step's setting, from what `measure` has just given."""
         require_finite(point.loss, point.gradient_norm)
         if self.loss is not None:
-            tolerance = _SAME_LOSS * min(objective.epsilon, FLOAT32_EPSILON)
-            self.changed = abs(point.loss - self.loss) > tolerance * abs(point.loss)
+            self.changed = self._has_changed(point, self.loss, objective.epsilon)
             if not self.changed:
                 self.changes.forget()
             elif lr and (drifted := self.follow_drift(point, self.loss, objective, options)):
@@ -126,6 +125,14 @@ class Entry:
         return point, Setting(
             objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found, point.loss
         )
+
+    def _has_changed(self, point: Point, last: float, epsilon: float) -> bool:
+        changed = abs(point.loss - last) > _SAME_LOSS * min(epsilon, FLOAT32_EPSILON) * abs(point.loss)
+        if not changed and self.gradient is not None:
+            changed = self.changes.is_coincidence(self.gradient, point.gradient)
+        if changed and point.gradient_norm:
+            self.changes.gradient_norm = point.gradient_norm
+        return changed
 
     def follow_drift(
         self, point: Point, last: float, objective: Objective, options: dict[str, Any]
