@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import weakref
 
 import pytest
 import torch
@@ -47,3 +48,19 @@ def test_parameters_and_logs_that_were_made_in_inference_mode():
 
         optimizer.step(closure)
     assert x.tolist() == pytest.approx([1] * 3) and calls == optimizer.report.evaluations
+
+
+def test_zero_grad_frees_the_last_steps_gradient():
+    x, seen = torch.ones(3, requires_grad=True), []
+    optimizer = LQNSSO([x], max_iter=1)
+
+    def closure():
+        optimizer.zero_grad()
+        seen.append(last())
+        (loss := x.cosh().sum()).backward()
+        return loss
+
+    for _ in range(2):
+        last = weakref.ref(torch.zeros(1) if x.grad is None else x.grad)
+        optimizer.step(closure)
+    assert len(seen) > 2 and all(gradient is None for gradient in seen)

@@ -3,13 +3,22 @@
 import contextlib
 import weakref
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import local
 from torch_sso._warn import warn
+
+
+class _Swap(NamedTuple):
+    param: Tensor
+    zeros: weakref.ref[Tensor]
+    stamp: tuple[int, int]  # of the zeros
+    old: Tensor
+    version: int  # of the old gradient
 
 
 class GradientSlots:
@@ -58,25 +67,18 @@ class GradientSlots:
             for param in self._params:
                 param.grad = None
             return closure()
-        swapped, unwritten, self._unwritten = [], self._unwritten, {}
-        for param, old in zip(self._params, self._grads()):
-            old = unwritten.get(param) if old is None else old
-            param.grad = _zeros_like(old) if old is not None and old.layout is torch.strided else None
-            if old is not None and param.grad is not None:
-                # Zeros that the closure discards are freed at once.
-                swapped.append((param, weakref.ref(param.grad), _stamp(param.grad), old, _version(old)))
+        swaps = self._swap_for_zeros()
+        has_swapped = bool(swaps)
         with self._watching_for_accumulation():
             result = closure()
-        kept = [
-            (e[0], grad, e[2], e[3], e[4])
-            for e in swapped
-            if (grad := e[0].grad) is not None and grad is e[1]()
-        ]
-        self._discards = bool(swapped) and not kept
+        alive = [(e, e.zeros()) for e in list(swaps.values())]
+        kept = [(e, grad) for e, grad in alive if grad is not None and grad is e.param.grad]
+        swaps.clear()  # it refers to itself
+        self._discards = has_swapped and not kept
         # A write through .data or NumPy leaves the version alone, so only the values can tell.
-        doubtful = [e for e in kept if _stamp(e[1]) == e[2] or _version(e[3]) != e[4]]
-        written = torch.stack([local(e[1]).any() for e in doubtful]).tolist() if doubtful else []
-        for (param, zeros, _, old, version), is_written in zip(doubtful, written):
+        doubtful = [(e, grad) for e, grad in kept if _stamp(grad) == e.stamp or _version(e.old) != e.version]
+        written = torch.stack([local(grad).any() for _, grad in doubtful]).tolist() if doubtful else []
+        for ((param, _, _, old, version), zeros), is_written in zip(doubtful, written):
             if not is_written and (_version(old) != version or old.is_inference()):
                 param.grad = old  # the closure may have kept a reference to it
             elif not is_written:
@@ -84,6 +86,18 @@ class GradientSlots:
         if not self.are_empty():
             self._from_outside = []
         return result
+
+    def _swap_for_zeros(self) -> dict[int, _Swap]:
+        """Zeros that the closure discards are freed at once, and with them the gradient that they replaced."""
+        swaps: dict[int, _Swap] = {}
+        unwritten, self._unwritten = self._unwritten, {}
+        for index, (param, old) in enumerate(zip(self._params, self._grads())):
+            old = unwritten.get(param) if old is None else old
+            param.grad = _zeros_like(old) if old is not None and old.layout is torch.strided else None
+            if old is not None and param.grad is not None:
+                zeros = weakref.ref(param.grad, partial(swaps.pop, index))
+                swaps[index] = _Swap(param, zeros, _stamp(param.grad), old, _version(old))
+        return swaps
 
     def _grads(self) -> list[Tensor | None]:
         return [param.grad for param in self._params]
