@@ -139,6 +139,35 @@ def test_a_large_network_keeps_few_vectors_from_its_first_step_on(large, options
     assert F.cross_entropy(large(IMAGES), LABELS) < 0.4
 
 
+@pytest.mark.filterwarnings("error:This checkpoint")
+def test_a_checkpoint_that_is_mostly_room_names_the_remedy(large, monkeypatch):
+    monkeypatch.setattr("torch_sso.lqnsso._BULKY", 5000)
+    optimizer = LQNSSO(large.parameters())
+    run(optimizer, digits(large))
+    optimizer.state_dict()
+    for _ in range(3):
+        run(optimizer, digits(large))
+    with pytest.warns(UserWarning, match="With minibatch=True it takes a seventh"):
+        rows = len(optimizer.state_dict()["state"][0]["sso_rows"])
+    optimizer.param_groups[0]["minibatch"] = True
+    run(optimizer, digits(large))
+    assert rows // len(optimizer.state_dict()["state"][0]["sso_rows"]) == 7
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_stack_is_saved_and_resumed_like_a_small_one(dtype, tmp_path):
+    x = torch.linspace(1, 2, 10000, dtype=dtype, requires_grad=True)
+    y = x.detach().clone().requires_grad_()
+    first, second = LQNSSO([x], max_iter=3), LQNSSO([y])
+    run(first, lambda: x.cosh().sum())
+    torch.save(first.state_dict(), tmp_path / "saved")
+    second.load_state_dict(saved := torch.load(tmp_path / "saved", weights_only=True))
+    y.data.copy_(x)
+    for optimizer, param in ((first, x), (second, y)):
+        run(optimizer, lambda param=param: param.cosh().sum())
+    assert torch.equal(x, y) and not saved["state"][0]["sso_rows"][20:].any()
+
+
 def test_a_large_network_gets_its_usual_history_on_one_objective(large):
     for options in ({}, {"minibatch": True}):
         optimizer, x = LQNSSO(large.parameters(), **options), torch.randn(200, 64)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_sso._checkpoint.format import Entry, Lost, refuse
 from torch_sso._checkpoint.shards import export, own_part
 from torch_sso._checkpoint.snapshot import Method, Snapshot, decode_array, encode_array
+from torch_sso._vector.allocation import zeros_on_demand
 from torch_sso._vector.flat import local
 
 
@@ -18,7 +19,7 @@ def write_rows(method: Method) -> tuple[dict[str, Any], list[Entry]]:
     """
     view, (tree, vectors) = method.view, Snapshot.gather(method)
     stacked, more = vectors[: method.capacity], vectors[method.capacity :]
-    stacks = [piece.new_zeros(method.capacity, *piece.shape, dtype=view.dtype) for piece in view.tensors()]
+    stacks = [zeros_on_demand((method.capacity, *piece.shape), view) for piece in view.tensors()]
     for row, vector in enumerate(stacked):
         torch._foreach_copy_([stack[row] for stack in stacks], view.split(vector).pieces)
     entries = [{"rows": export(stack, param, True)} for stack, param in zip(stacks, view.params)]

@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 
-_WORTH_CHECKING = 2**26  # bytes
+_WORTH_CHECKING, _WORTH_SPARING = 2**26, 2**20  # bytes
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, argument: str) -> Tensor:
@@ -21,6 +22,13 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, a
         f"memory. Lower `{argument}`."
     )
     return _made(lambda: torch.zeros(shape, dtype=dtype, device=device), size, device, message)
+
+
+def zeros_on_demand(shape: tuple[int, ...], view: FlatView) -> Tensor:
+    """On a CPU they take memory only where they are written to, because NumPy asks for untouched pages."""
+    if view.device.type != "cpu" or math.prod(shape) * view.dtype.itemsize < _WORTH_SPARING:
+        return torch.zeros(shape, dtype=view.dtype, device=view.device)
+    return torch.from_numpy(np.zeros(shape, np.float64 if view.dtype == torch.float64 else np.float32))
 
 
 def require_room(copies: int, view: FlatView) -> None:

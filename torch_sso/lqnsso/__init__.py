@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sso import _checks
+from torch_sso._checkpoint.format import StateDict
 from torch_sso._loop.objective import Loss
 from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
@@ -24,6 +25,7 @@ from torch_sso.lqnsso._rule import AdaptiveRule
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 _WORKING_VECTORS = 6
+_BULKY = 2**30  # bytes of a checkpoint
 
 
 class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
@@ -223,6 +225,17 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
 
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
+
+    def _write_checkpoint(self) -> StateDict:
+        descent = self._descent
+        if descent and descent.entry.changes.minibatch and "history_size" in self._shared.chosen:
+            size = descent.capacity * descent.view.dimension * descent.view.dtype.itemsize
+            if size > _BULKY and self.param_groups[0]["minibatch"] is None:
+                warn(
+                    f"This checkpoint takes {size / 2**30:.1f} GiB, most of it room for a history that "
+                    "minibatches never fill. With minibatch=True it takes a seventh of that."
+                )
+        return super()._write_checkpoint()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "bounds" not in state["defaults"]:  # pickled by version 0.1
