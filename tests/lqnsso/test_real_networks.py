@@ -58,6 +58,15 @@ def test_a_deep_network_with_batchnorm_gets_longer_steps_and_learns():
     assert max(boosts) > 2 and (model.eval()(IMAGES).argmax(1) == LABELS).float().mean() > 0.85
 
 
+@pytest.mark.parametrize("offset", [0, 3])
+def test_a_batch_that_is_fitted_exactly_leaves_batchnorm_usable(offset):
+    for _ in range(5):
+        model = network(64, nn.BatchNorm1d(64), nn.ReLU(), nn.Linear(64, 64), norm := nn.BatchNorm1d(64))
+        loss_of = digits(model, 4)
+        run(LQNSSO(model.parameters()), lambda loss_of=loss_of: loss_of() + offset, 2)
+        assert loss_of() < 1e-4 and norm.running_var.max() < 1e4
+
+
 def test_dropout_is_the_same_in_a_steps_calls_and_new_in_the_next():
     model, masks = network(32, dropout := nn.Dropout(0.5)), []
     dropout.register_forward_hook(lambda _, __, out: masks[-1].append(out == 0))

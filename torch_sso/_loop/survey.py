@@ -86,11 +86,13 @@ class Survey:
             return Finding(False)
         vector = self._downhill.vector * point.x.new_tensor(found.steps)[self._classes.int()]
         way_on = self._rule.along(vector, point)
-        way_on.step, way_on.search, way_on.is_the_rules = 1 / self._setting.lr, StrongWolfe(), False
+        is_complete = self._count == self._view.dimension
+        # A flat loss can put a rough fit's minimum so far off that one call ruins BatchNorm's statistics.
+        excess = 1.0 if is_complete else max(way_on.length / max(self._x_norm, 1.0), 1.0)
+        way_on.step = 1 / excess / self._setting.lr
+        way_on.search, way_on.is_the_rules = StrongWolfe(), False
         is_near = is_slight and found.most_gain <= 4 * hidden
-        return Finding(
-            False, way_on, min(hidden / 4, found.most_gain / 2), self._count == self._view.dimension, is_near
-        )
+        return Finding(False, way_on, min(hidden / 4, found.most_gain / 2), is_complete, is_near)
 
     @property
     def _hidden(self) -> float:
