@@ -131,3 +131,15 @@ def test_a_clamping_closure_that_has_changed_once_is_then_seen_to_stay():
 
     iterations(optimizer, [lambda target=target: loss(target) for target in (1, 1.1, 1.1)])
     assert not optimizer.report.objective_changed
+
+
+@pytest.mark.parametrize("noise", [0.0, 3.0])
+def test_what_looks_like_a_schedule_is_not_followed_while_its_steps_do_harm(noise):
+    """A stiff entry rules the gradient's jumps, as a variational autoencoder's overfitted scales do."""
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    losses = [lambda k=k: (1000 * x[0] - k) ** 2 + (x[1] - noise * (-1) ** k) ** 2 for k in range(1, 7)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        counts = iterations(LQNSSO([x]), losses)
+    assert ["for minibatches" in str(each.message) for each in caught] == [True] * bool(noise)
+    assert counts[-2] == 1 if noise else losses[-1]() < 1e-12

@@ -9,7 +9,7 @@ from torch_sso._loop.rule import own
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import looks_like_a_network
 
-_SCHEDULE = 0.4  # the least mean cosine between successive jumps of the gradient; noise gives -0.5
+_SCHEDULE, _NOISE = 0.4, -0.5  # mean cosines between successive jumps of the gradient; a schedule's is above
 _MEMORY = 20  # jumps in that mean
 _CARRIED = 2 / 3  # the share of a step's gain that must hold on the next objective, to earn credit
 _MOST_CREDIT = 10
@@ -52,20 +52,26 @@ class Changes:
         # An entry that was zero may have been held still, by a mask or by a closure that clamps.
         return self._view.norm((new - old).mul_(old != 0)) > _OTHER_GRADIENT * self.gradient_norm
 
-    def needs_carry(self, old: Tensor, new: Tensor) -> bool:
-        """Take in two objectives' gradients at one point. Return whether `weigh` has to decide."""
+    def needs_carry(self, old: Tensor, new: Tensor, is_suspect: bool) -> bool:
+        """Take in two objectives' gradients at one point. Return whether `weigh` has to decide.
+
+        Steps that overfit each batch in the same way pass for a schedule, so one that `is_suspect` counts.
+        """
         self._follow(new[self._sample] - old[self._sample])
-        if self.trend > _SCHEDULE:
-            self.minibatch, self.credit = False, max(self.credit, 1)
-        return self.trend <= _SCHEDULE and not self.minibatch
+        if self.trend <= _SCHEDULE:
+            return not self.minibatch
+        was_minibatch, self.minibatch, self.credit = self.minibatch, False, max(self.credit, 1)
+        return is_suspect and not was_minibatch
 
     def weigh(self, carry: float) -> None:
         """Take in the share of the last step's gain that holds on the new objective, or NaN if unknown."""
         if carry >= _CARRIED:
             self.credit = min(self.credit + 1, _MOST_CREDIT)
-        elif not carry >= 0:
+        elif carry < 0 or (math.isnan(carry) and self.trend <= _SCHEDULE):
             self.credit -= 1
         self.minibatch = self.credit <= 0
+        if self.minibatch and self.trend > _SCHEDULE:
+            self.trend, self.last_jump = _NOISE, None
 
     def state(self) -> dict[str, Any]:
         jump = None

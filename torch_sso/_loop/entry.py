@@ -164,14 +164,11 @@ class Entry:
 
     def _judge_change(self, point: Point, objective: Objective, may_probe: bool) -> Point:
         """Decide on minibatches. Return the point to start from: the last step's start, if that is better."""
-        if (
-            self.loss is None
-            or self.gradient is None
-            or (self.start is None and not self.changes.minibatch)
-            or not self.changes.needs_carry(self.gradient, point.gradient)
-        ):
+        if self.loss is None or self.gradient is None or (self.start is None and not self.changes.minibatch):
             return point
         gain, carry = self.start_loss - self.loss, math.nan
+        if not self.changes.needs_carry(self.gradient, point.gradient, point.loss - self.loss > gain / 2):
+            return point
         if self.drift.is_found and abs(point.loss - self.loss) < gain / 10:
             carry = 1.0  # a probe far away would throw the state off
         elif gain <= 64 * objective.epsilon * abs(self.loss):

@@ -88,7 +88,7 @@ class GradientSlots:
         return result
 
     def _swap_for_zeros(self) -> dict[int, _Swap]:
-        """Zeros that the closure discards are freed at once, and with them the gradient that they replaced."""
+        """Zeros that the closure discards are freed at once, and so is the gradient that they replaced."""
         swaps: dict[int, _Swap] = {}
         unwritten, self._unwritten = self._unwritten, {}
         for index, (param, old) in enumerate(zip(self._params, self._grads())):
