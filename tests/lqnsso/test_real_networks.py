@@ -156,7 +156,7 @@ def test_a_checkpoint_that_is_mostly_room_names_the_remedy(large, monkeypatch):
     optimizer.state_dict()
     for _ in range(3):
         run(optimizer, digits(large))
-    with pytest.warns(UserWarning, match="With minibatch=True it takes a seventh"):
+    with pytest.warns(UserWarning, match="With minibatch=True it takes a fifth of that or less"):
         rows = len(optimizer.state_dict()["state"][0]["sso_rows"])
     optimizer.param_groups[0]["minibatch"] = True
     run(optimizer, digits(large))

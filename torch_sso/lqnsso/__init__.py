@@ -233,7 +233,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             if size > _BULKY and self.param_groups[0]["minibatch"] is None:
                 warn(
                     f"This checkpoint takes {size / 2**30:.1f} GiB, most of it room for a history that "
-                    "minibatches never fill. With minibatch=True it takes a seventh of that."
+                    "minibatches never fill. With minibatch=True it takes a fifth of that or less."
                 )
         return super()._write_checkpoint()
 
