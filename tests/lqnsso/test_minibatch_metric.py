@@ -59,6 +59,13 @@ def test_the_scales_and_factors_match_the_plain_formulas():
     torch.testing.assert_close(torch.stack(moves), torch.block_diag(*parts, torch.eye(4)) * squares**-0.25)
 
 
+def test_a_long_run_samples_and_fits_more_rarely():
+    view = FlatView([torch.zeros(3, 2)], GroupHandle())
+    noise = Noise(view, Metric(view, 128))
+    assert fed(noise, torch.randn(1300, 6))[12:] == [280, *range(320, 961, 80), 1120, 1280]
+    assert noise.state()["samples"] == 8 + 312 // 4 + 640 // 8 + 340 // 16
+
+
 def test_parameters_of_one_shape_are_whitened_as_if_each_were_alone(monkeypatch):
     params, gradients = [torch.zeros(4, 3).double() for _ in range(3)], torch.randn(10, 36).double()
     gradients, moves = gradients * torch.arange(-11, 25).clamp_min(0), []

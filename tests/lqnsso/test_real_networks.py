@@ -48,6 +48,12 @@ def test_the_boost_follows_the_slopes_of_later_batches():
     assert boosted([-3.0] * 10, [0.99**k for k in range(10)]) == 1
 
 
+def test_a_large_boost_needs_more_evidence():
+    """It settles where its aim has risen to the mean of the slopes, which is a third of their size."""
+    settled = 4 * math.exp((1 / 3 - 0.2) / 0.1)
+    assert boosted([3.0, -3.0, 3.0] * 150, [1] * 450) == pytest.approx(settled, rel=0.02)
+
+
 def test_a_deep_network_with_batchnorm_gets_longer_steps_and_learns():
     layers = [layer for _ in range(12) for layer in (nn.Linear(64, 64), nn.BatchNorm1d(64), nn.ReLU())]
     model, boosts = nn.Sequential(*layers, nn.Linear(64, 10)), []

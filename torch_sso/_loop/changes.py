@@ -40,6 +40,9 @@ class Changes:
         self.last_jump: Tensor | None = None
         self.gradient_norm = 0.0  # on entering the last objective that was new
 
+    def note_change(self, gradient_norm: float) -> None:
+        self.gradient_norm = gradient_norm or self.gradient_norm
+
     def is_coincidence(self, old: Tensor, new: Tensor) -> bool:
         """Whether it changes yet again, by the gradients at a point where two steps found the same loss.
 

@@ -130,8 +130,8 @@ class Entry:
         changed = abs(point.loss - last) > _SAME_LOSS * min(epsilon, FLOAT32_EPSILON) * abs(point.loss)
         if not changed and self.gradient is not None:
             changed = self.changes.is_coincidence(self.gradient, point.gradient)
-        if changed and point.gradient_norm:
-            self.changes.gradient_norm = point.gradient_norm
+        if changed:
+            self.changes.note_change(point.gradient_norm)
         return changed
 
     def follow_drift(

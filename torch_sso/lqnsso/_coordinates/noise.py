@@ -13,6 +13,7 @@ _BLOCK, _DEAR = 64, 2**21  # above so many entries, blocks have half the size
 _SQUARE_WEIGHT, _BLOCK_WEIGHT = 0.01, 0.08  # of a new gradient in the running means
 _SAMPLE_PERIOD, _FIRST_SAMPLES = 4, 8
 _FIT_PERIOD, _FIRST_FITS = 40, (1, 2, 4, 8, 16, 28)
+_SETTLING = 320, 960  # the batches after which both periods double, as the correlations change more slowly
 _FLOOR = 0.2  # of an entry's size, over its parameter's mean one: a rare gradient must not cause a leap
 _LEAST_SQUARE = 1e-8
 _POWER = -0.2
@@ -43,7 +44,8 @@ class Noise:
         weight, squares = max(_SQUARE_WEIGHT, 1 / self.batches), self._squares.vector
         torch.div(gradient, norm * self._view.dimension**-0.5, out=scratch)
         squares.lerp_(scratch.square_(), weight)
-        period = 1 if self.batches <= _FIRST_SAMPLES else _SAMPLE_PERIOD
+        stretch = 2 ** sum(self.batches > count for count in _SETTLING)
+        period = 1 if self.batches <= _FIRST_SAMPLES else stretch * _SAMPLE_PERIOD
         if is_sampled := self.batches % period == 0:
             self._add_floors(period * weight, torch.sqrt(squares, out=scratch))
         for piece in self._unscaled:
@@ -51,7 +53,7 @@ class Noise:
         if is_sampled:
             sizes = torch.sqrt(squares, out=scratch)
             self._sample(torch.div(gradient, sizes, out=scratch).div_(norm * self._view.dimension**-0.5))
-        if due := self.batches % _FIT_PERIOD == 0 or self.batches in _FIRST_FITS:
+        if due := self.batches % (stretch * _FIT_PERIOD) == 0 or self.batches in _FIRST_FITS:
             self.whiten()
         return due
 

@@ -13,6 +13,8 @@ _LEAST, _MOST = 0.4, 100.0
 # A run can bear more if its batches agree, or if its rate has fallen in so many steps in a row.
 _TRUSTED, _FALLS, _LEAST_IF_CALM = 0.4, 5, 1.0
 _RATE, _AIM = 0.25, 0.2  # the aim is a slope, over the typical size of one
+# Far beyond what a batch vouches for, a move can spoil pretrained weights while the loss still slopes down.
+_BOLD, _CAUTION = 4.0, 0.1  # above this factor, the aim rises by so much with its logarithm
 _WEIGHT = 0.2  # of a new verdict in the running means
 
 
@@ -59,8 +61,9 @@ class Boost(Memory):
         self._direction, self.slopes = None, []
         if 0 < abs(slope) < math.inf:
             self.slope_size += (abs(slope) - self.slope_size) * (_WEIGHT if self.slope_size else 1)
+            aim = _AIM + _CAUTION * max(math.log(self.factor / _BOLD), 0)
             # A low rate is the user's wish, and is not made up for.
-            growth = _RATE * (slope / self.slope_size - _AIM) * min(self.lr, 1)
+            growth = _RATE * (slope / self.slope_size - aim) * min(self.lr, 1)
             self.factor *= math.exp(min(growth, 0) if self.was_cut else growth)
             if self.own_slopes:
                 before, after, overshoot = self.own_slopes
