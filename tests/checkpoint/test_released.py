@@ -1,4 +1,4 @@
-"""What released versions stored. Never regenerate a file in tests/data: they stand for the users' own.
+"""What versions 0.1 and 0.2 stored. Never regenerate a file in tests/data: they stand for the users' own.
 
 `release-0.2.tar.xz` has each optimizer of `EVERY` as a state dict, a pickle and distributed folders, with the
 parameters after three more steps, and for a wrapper those that `averaged()` gave.
@@ -9,13 +9,13 @@ import pickle
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
 from helpers import EVERY, Regression, flat, run
 from ranks import gathered, load_folder, on_ranks, parallel
+from stored import DATA, assert_holds, body_of, unpacked
 from torch.distributed.checkpoint import CheckpointException
 
 from torch_sso import LQNSSO, ProjectiveGD
@@ -25,15 +25,12 @@ from torch_sso._vector.ranks import GroupHandle
 from torch_sso.lqnsso._coordinates.metric import Metric
 from torch_sso.upgrade import Planner, convert
 
-DATA = Path(__file__).parents[1] / "data"
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is", "error:.*drops this checkpoint")
 
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    shutil.unpack_archive(DATA / "release-0.2.tar.xz", folder)
-    return folder
+    return unpacked("release-0.2.tar.xz", tmp_path_factory)
 
 
 def fresh(name):
@@ -46,30 +43,6 @@ def resumed(name, entry):
     model.load_state_dict(entry["model"])
     optimizer.load_state_dict(entry["optimizer"])
     return model, optimizer
-
-
-def body_of(checkpoint, key):
-    """With each vector of a stack in the place that refers to it."""
-    stacks = [
-        e.get("sso_rows" if key == "torch_sso" else key, e.get(key)) for e in checkpoint["state"].values()
-    ]
-    stacks = [stack[0] if isinstance(stack, tuple) else stack for stack in stacks if stack is not None]
-
-    def with_vectors(node):
-        return flat(stack[node["row"]] for stack in stacks) if node.keys() == {"row"} else node
-
-    return {**json.loads(checkpoint["param_groups"][0][key]["body"], object_hook=with_vectors), "rows": None}
-
-
-def assert_holds(new, old):
-    """Everything in `old` is in `new`, which may have more keys."""
-    if isinstance(old, dict | list):
-        assert isinstance(old, dict) or len(new) == len(old)
-        for key in old if isinstance(old, dict) else range(len(old)):
-            if not str(key).startswith("torch_sso"):
-                assert_holds(new[key], old[key])
-    else:
-        assert torch.equal(new, old) if torch.is_tensor(old) else new == old
 
 
 def assert_batches_are_whole(new, old, checkpoint):
