@@ -120,18 +120,21 @@ def row(verdicts: list[Verdict]) -> list[str]:
 
 def main() -> None:
     parser = reporting.arguments(__doc__, store=True)
-    args, names, rows = parser.parse_args(), cutest.names(), []
+    args, names = parser.parse_args(), cutest.names()
     sets = {
         "Fits": list(itertools.product(fits.TUNING, range(args.seeds))),
         "Fits kept aside": list(itertools.product(fits.ASIDE, range(args.seeds))),
         "CUTEst": [(name, 0) for name in names[::2]],
         "CUTEst kept aside": [(name, 0) for name in names[1::2]],
     }
+    groups = {
+        (f"{title} ({len(problems)})", dtype, method): [Job(method, dtype, *problem) for problem in problems]
+        for (title, problems), dtype, method in itertools.product(sets.items(), _DTYPES, _METHODS)
+    }
     with reporting.Workers() as workers:
         store = Store(workers, judge, args.store)
-        for (title, problems), dtype, method in itertools.product(sets.items(), _DTYPES, _METHODS):
-            store.run(jobs := [Job(method, dtype, *problem) for problem in problems])
-            rows.append([f"{title} ({len(jobs)})", dtype, method, *row([store.results[job] for job in jobs])])
+        store.run(itertools.chain(*groups.values()))  # at once, so that no core waits for a slow problem
+    rows = [[*labels, *row([store.results[job] for job in jobs])] for labels, jobs in groups.items()]
     header = [
         "Runs",
         "",
