@@ -13,7 +13,7 @@ from torch_sso.minimization._scipy import scipy_method
 from torch_sso.projective_gd import Projective, ProjectiveGD, _jump
 from torch_sso.sso import SubspaceOptimizer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["LQNSSO", "Projective", "ProjectiveGD", "SubspaceOptimizer", "minimize", "scipy_method"]
 
 # Optimizers that version 0.1 pickled refer to these two modules by name.
