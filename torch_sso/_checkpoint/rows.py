@@ -10,6 +10,7 @@ from torch_sso._checkpoint.shards import export, own_part
 from torch_sso._checkpoint.snapshot import Method, Snapshot, decode_array, encode_array
 from torch_sso._vector.allocation import zeros_on_demand
 from torch_sso._vector.flat import local
+from torch_sso._vector.transfer import copy_each
 
 
 def write_rows(method: Method) -> tuple[dict[str, Any], list[Entry]]:
@@ -21,7 +22,7 @@ def write_rows(method: Method) -> tuple[dict[str, Any], list[Entry]]:
     stacked, more = vectors[: method.capacity], vectors[method.capacity :]
     stacks = [zeros_on_demand((method.capacity, *piece.shape), view) for piece in view.tensors()]
     for row, vector in enumerate(stacked):
-        torch._foreach_copy_([stack[row] for stack in stacks], view.split(vector).pieces)
+        copy_each([stack[row] for stack in stacks], view.split(vector).pieces)
     entries = [{"rows": export(stack, param, True)} for stack, param in zip(stacks, view.params)]
     more_rows = [encode_array(vector.cpu().numpy()) for vector in more]
     return {"method": tree, "rows": len(stacked), "more_rows": more_rows}, entries

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_sso._vector.ranks import GroupHandle, Ranks, is_sharded
+from torch_sso._vector.transfer import copy_each
 
 Groups = list[dict[str, Any]]
 
@@ -97,10 +98,10 @@ class FlatView:
         return self.split(self.zeros())
 
     def read(self, out: Buffer) -> None:
-        torch._foreach_copy_(out.pieces, self.tensors())
+        copy_each(out.pieces, self.tensors())
 
     def write(self, source: Buffer) -> None:
-        torch._foreach_copy_(self.tensors(), source.pieces)
+        copy_each(self.tensors(), source.pieces)
 
     def gradients(self) -> list[Tensor | None]:
         """Each parameter's gradient, shaped like its piece. A sparse one stays sparse."""
@@ -120,7 +121,7 @@ class FlatView:
                 pieces.append(piece)
                 dense.append(grad if grad.layout is torch.strided else grad.to_dense())
         if dense:
-            torch._foreach_copy_(pieces, dense)
+            copy_each(pieces, dense)
 
     def groups_of_params(self, groups: Groups) -> Groups:
         """The group of each parameter in the view."""

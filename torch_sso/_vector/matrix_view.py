@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.ranks import is_sharded
+from torch_sso._vector.transfer import copy_each
 
 
 def matrix_shape(param: Tensor) -> tuple[int, int]:
@@ -82,7 +83,7 @@ class MatrixStack:
     def scatter(self, matrices: Tensor, vectors: Tensor) -> None:
         views = self._views(vectors)
         if len(views) > 1:
-            torch._foreach_copy_(views, matrices.split_with_sizes([len(run) for run in self._runs], 1))
+            copy_each(views, matrices.split_with_sizes([len(run) for run in self._runs], 1))
         else:
             views[0].copy_(matrices)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._inner import keep_feasible, with_hooks
 from torch_sso.projective_gd._run import Run
@@ -33,6 +34,6 @@ def _swap_in(history: History, undo: contextlib.ExitStack) -> None:
     space, tensors = history.space, history.space.tensors()
     originals = [tensor.clone() for tensor in tensors]
     undo.callback(torch.clear_autocast_cache)
-    undo.callback(torch.no_grad()(lambda: torch._foreach_copy_(space.tensors(), originals)))
+    undo.callback(torch.no_grad()(lambda: copy_each(space.tensors(), originals)))
     for piece in space.pieces:
         piece.of(tensors).copy_(history.jumper.average(piece))

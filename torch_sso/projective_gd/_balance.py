@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.matrix_view import matrix_shape
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._judge import Pause, judge
 from torch_sso.projective_gd._polar import Polar, sharded_sides
 from torch_sso.projective_gd._space import Piece, Space, Vector, differs, dot
@@ -55,9 +56,7 @@ class Balancer:
             self._note_move(awake)
         elif awake:
             tensors = self._space.tensors()
-            torch._foreach_copy_(
-                [self._anchor[m] for m in awake.members], [tensors[m] for m in awake.members]
-            )
+            copy_each([self._anchor[m] for m in awake.members], [tensors[m] for m in awake.members])
 
     def count_step(self) -> bool:
         """Return whether it is time to `balance`."""

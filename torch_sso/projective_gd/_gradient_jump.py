@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._course import Course
 from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
 from torch_sso.projective_gd._space import Piece, Space, Vector, differs, dot
@@ -44,7 +45,7 @@ class GradientJumper:
     def before_step(self) -> None:
         space, tensors, weight = self._space, self._space.tensors(), 1 / (self._count + 1)
         if not self._count:
-            torch._foreach_copy_(self._mean, tensors)
+            copy_each(self._mean, tensors)
         elif not space.rounds:
             torch._foreach_lerp_(self._mean, tensors, weight)
         else:
@@ -124,7 +125,7 @@ class GradientJumper:
         squares = self._space.dots((self._mean, self._mean), (self.gradient_sum, self.gradient_sum))
         if not all(map(math.isfinite, squares.tolist())):
             return JumpResult(JumpOutcome.NON_FINITE)
-        torch._foreach_copy_(self._last_mean + self._last_gradient, self._mean + self.gradient_sum)
+        copy_each(self._last_mean + self._last_gradient, self._mean + self.gradient_sum)
         self._windows = 1
         return JumpResult(JumpOutcome.WARMING_UP)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
 from torch_sso.projective_gd._space import Piece, Space, Vector
 from torch_sso.projective_gd._storage import Storage
@@ -38,12 +39,12 @@ class LossJumper:
     def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None:
         assert loss is not None
         x = self._scratch
-        torch._foreach_copy_(x, self._space.tensors())
+        copy_each(x, self._space.tensors())
         if self._count < self._size:
             self._extend_basis(x)
         else:
             if not self._samples:
-                torch._foreach_copy_(self._anchor, x)
+                copy_each(self._anchor, x)
             torch._foreach_sub_(x, self._anchor)
             torch._foreach_add_(self._offsets, x)
             products = self._space.dots(*((direction, x) for direction in [*self.directions, x]))
@@ -111,7 +112,7 @@ class LossJumper:
         if 4 * max(info.eps for info in limits) * size < remainder < math.inf:
             self.directions.append(self.new_direction())
             torch._foreach_div_(x, remainder)
-            torch._foreach_copy_(self.directions[-1], x)
+            copy_each(self.directions[-1], x)
 
     def _end_window(self, movable: list[bool]) -> JumpResult:
         space, samples, mean = self._space, self._table(), self._offsets
@@ -120,7 +121,7 @@ class LossJumper:
         points, squares, losses = samples[:, :-2], samples[:, -2], samples[:, -1]
         torch._foreach_div_(mean, len(samples))
         torch._foreach_add_(mean, self._anchor)
-        torch._foreach_copy_(self._mean, mean)
+        copy_each(self._mean, mean)
         self._has_mean = True
         reach = math.sqrt(squares.max())
         coordinates, axes = principal_coordinates(points, 8 * torch.finfo(space.dtype).eps * reach)

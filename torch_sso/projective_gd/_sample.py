@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._space import Space, Vector
 
 WHOLE = 4096  # a parameter of up to this many entries is sampled whole
@@ -52,7 +53,7 @@ class Samples:
             # With gaps in a parameter's memory, its entries are a copy.
             live = all(view.data_ptr() == address for view, address in zip(self._views, addresses))
             self._addresses = addresses if live and all(addresses) else []
-        torch._foreach_copy_(pieces, self._views)
+        copy_each(pieces, self._views)
 
     def distances(self) -> Tensor:
         """Each parameter's, squared, from each sample to the next. Only the last sample is kept."""

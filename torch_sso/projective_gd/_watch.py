@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.matrices import Array
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._sample import Samples
 from torch_sso.projective_gd._space import Space, Vector
 from torch_sso.report import JumpOutcome
@@ -97,7 +98,7 @@ class Watch:
         self._add_up()
         copies = [tensor.to(device or tensor.device, copy=True) for tensor in self._space.tensors()]
         if self._has_sample:
-            torch._foreach_copy_(self._samples.entries_of(copies), self._samples.last)
+            copy_each(self._samples.entries_of(copies), self._samples.last)
         return [copy.contiguous() for copy in copies]
 
     def numbers(self) -> dict[str, Any]:
@@ -113,7 +114,7 @@ class Watch:
             torch.empty_like(tensor, device=values.device).copy_(values)
             for tensor, values in zip(self._space.tensors(), seen)
         ]
-        torch._foreach_copy_(self._samples.last, self._samples.entries_of(copies))
+        copy_each(self._samples.last, self._samples.entries_of(copies))
 
     def _sample(self) -> None:
         is_full = self._samples.add()
