@@ -7,28 +7,55 @@ import numpy as np
 import pytest
 import torch
 
-from torch_sso.projective_gd import _polar, _space
+from torch_sso.projective_gd import _layout, _polar
 from torch_sso.projective_gd._balance import can_balance
 from torch_sso.projective_gd._jump import take
 from torch_sso.projective_gd._sample import Samples
-from torch_sso.projective_gd._space import Space
+from torch_sso.projective_gd._space import Space, row_dots
 from torch_sso.projective_gd._storage import default_subspace_dim
 from torch_sso.projective_gd._surfaces import fit_quadratic, principal_coordinates
+
+
+def vector_of(space, tensors, dtype=None):
+    vector = space.zeros(dtype and [dtype] * len(tensors))
+    for member, tensor in enumerate(tensors):
+        vector[member].copy_(tensor)
+    return vector
 
 
 @pytest.mark.parametrize("size", [1e-30, 1e-21, 1.0, 1e30])
 def test_a_norm_survives_a_square_that_is_out_of_range(size):
     vector = [torch.full((9,), size), torch.full((7,), size)]
-    assert Space(vector).norm(vector) / size == pytest.approx(4, 1e-5)
+    assert (space := Space(vector)).norm(vector_of(space, vector)) / size == pytest.approx(4, 1e-5)
 
 
-def test_pieces_cover_each_parameter_once_and_their_sums_add_up(monkeypatch):
-    monkeypatch.setattr(_space, "_SMALLEST_PIECE", 12)
-    space = Space([torch.rand(7, 5), torch.rand(2, 3, 10), torch.rand(3, dtype=torch.complex64)])
-    parts = [piece.of(space.tensors()) for piece in space.pieces]
-    assert space.sizes == [35, 60, 6] and [part.numel() for part in parts] == [10, 10, 10, 5, *[10] * 6, 6]
-    totals = space.by_member(space.pieces, (part.sum()[None] for part in parts))
-    assert totals.flatten().tolist() == pytest.approx([tensor.sum().item() for tensor in space.tensors()])
+@pytest.mark.parametrize("piece_size", [1, 12, 70, 10**6])
+def test_pieces_cover_each_parameter_once_and_their_sums_add_up(piece_size, monkeypatch):
+    monkeypatch.setattr(_layout, "_ON_HOST", (piece_size, 10**9))
+    params = [torch.rand(shape) for shape in [(7, 5), (2, 3, 10), (), (7, 5), (0, 3), (7, 5), (4,)]]
+    params += [torch.rand(3, dtype=torch.complex64), torch.rand(5, 7).T, torch.rand(4).bfloat16()]
+    params.append(torch.rand(2, 3, 4, 2).to(memory_format=torch.channels_last))
+    space = Space(params)
+    tensors, sums = space.tensors(), []
+    vector = vector_of(space, tensors)
+    for piece in space.pieces:
+        assert piece.length <= piece_size
+        assert torch.equal(piece.of(vector), space.read(piece, tensors.__getitem__).float())
+        sums.append([row_dots(*[piece.rows(piece.of(vector))] * 2)])
+    members = dict.fromkeys(member for piece in space.pieces for member in piece.members)
+    expected = [tensors[member].float().square().sum().item() for member in members]
+    assert len(members) == len(params) and space.by_member(space.pieces, sums)[0].tolist() == pytest.approx(expected)
+    assert vector[len(params) - 1].stride() == params[-1].stride()
+    for piece in space.pieces:
+        space.write(piece, -piece.of(vector))
+    assert all(torch.equal(tensor.float(), -vector[member]) for member, tensor in enumerate(tensors))
+
+
+def polar(matrices, dtype=None):
+    space = Space(list(matrices))
+    targets = space.zeros([dtype or space.dtype] * len(matrices))
+    _polar.Polar(space, space.layout.stacks(targets), vector_of(space, matrices), targets, 4)()
+    return [targets[member] for member in range(len(matrices))]
 
 
 def polar_by_blocks(wide):
@@ -44,19 +71,19 @@ def polar_by_blocks(wide):
 
 @pytest.mark.parametrize("shape", [(2, 2), (3, 7), (7, 3), (11, 12), (13, 11)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_polar_factors_are_those_of_each_block_of_the_shorter_side(shape, dtype):
-    source, target = torch.randn(shape).double(), torch.zeros(shape, dtype=dtype)
-    _polar.Polar(Space([source]), {0: source}, {0: target}, 4)()
-    wide, found = (each.T if shape[0] > shape[1] else each for each in (source, target))
-    torch.testing.assert_close(found, polar_by_blocks(wide).to(dtype))
+@pytest.mark.parametrize("count", [1, 3])
+def test_polar_factors_are_those_of_each_block_of_the_shorter_side(shape, dtype, count):
+    sources = torch.randn(count, *shape).double()
+    for source, target in zip(sources, polar(sources, dtype)):
+        wide, found = (each.T if shape[0] > shape[1] else each for each in (source, target))
+        torch.testing.assert_close(found, polar_by_blocks(wide).to(dtype))
     assert can_balance(source) and not can_balance(source[:1])
 
 
 @pytest.mark.parametrize("shape, sharded", [((8, 12), 0), ((12, 8), 1)])
 def test_a_shard_is_cut_along_its_whole_side_even_if_that_is_the_longer(shape, sharded, monkeypatch):
     monkeypatch.setattr(_polar, "sharded_sides", lambda param: {sharded})
-    source, target = torch.randn(2, *shape).double()
-    _polar.Polar(Space([source]), {0: source}, {0: target}, 4)()
+    (target,) = polar([source := torch.randn(shape).double()])
     whole, found = (each if sharded else each.T for each in (source, target))
     torch.testing.assert_close(found, polar_by_blocks(whole))
 
@@ -99,7 +126,7 @@ def test_samples_give_each_parameters_squared_distances(count, layout):
 )
 def test_a_jump_is_taken_only_if_it_stays_finite(start, full, limit, reason):
     x = torch.tensor([start], dtype=torch.float16)
-    result = take(Space([x]), [torch.tensor([float(full)])], full, [True], limit)
+    result = take(space := Space([x]), vector_of(space, [torch.tensor([full])]), full, [True], limit)
     assert result.reason == reason and x.item() == pytest.approx(start + result.length, 1e-3)
     assert result[1:] == ((0, limit, True, 0) if reason == "jumped" else (0, 0, False, 0))
 

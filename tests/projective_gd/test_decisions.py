@@ -70,6 +70,20 @@ def test_neither_the_windows_nor_a_pausing_neighbour_change_a_matrixs_balancing(
     assert [pause.next for pause in optimizer._run.histories.all[0].balancer._pauses] == [10, 20]
 
 
+def test_a_matrix_that_pauses_between_two_others_takes_the_path_that_it_takes_alone():
+    def end(order):
+        torch.manual_seed(0)
+        params, pull = [torch.zeros(6, 6).double().requires_grad_() for _ in order], torch.randn(6, 6)
+        optimizer = ProjectiveGD(optim.SGD([params[index] for index in order], 1.0), period=7, max_jump=1e-30)
+        for step in range(140):
+            for index, param in enumerate(params):
+                param.grad = (torch.randn(6, 6) * (index != 1 or step > 40) + pull * (index == 1)).double()
+            optimizer.step()
+        return params
+
+    torch.testing.assert_close(end([0, 1, 2]), end([1, 0, 2]))
+
+
 def test_every_window_reports_the_mean_weight_of_its_own_balancings():
     weights = [shaken(1, 1.0, steps, period=5)[1].report.balanced for steps in (45, 50)]
     assert min(weights) > 0 and shaken(1, 1.0, 50, period=10)[1].report.balanced == pytest.approx(
@@ -81,10 +95,10 @@ def test_a_matrix_that_pauses_forgets_its_last_move_and_keeps_its_scores():
     def balancer(steps):
         return shaken(0, 1.0, steps, period=7, straight=1)[1]._run.histories.all[0].balancer
 
-    awake, paused = balancer(27), balancer(28)
-    assert [each._pauses[0].left for each in (awake, paused)] == [0, 10]
+    awake, paused, woken = balancer(27), balancer(28), balancer(75)
+    assert [each._pauses[0].left for each in (awake, paused, woken)] == [0, 10, 0]
     for name in ("last_move", "correction"):
-        assert awake.vectors()[name][0].any() and not paused.vectors()[name][0].any()
+        assert awake.vectors()[name][0].any() and not woken.vectors()[name][0].any()
     before, after = awake.numbers(), paused.numbers()
     assert before["slope"] and not after["slope"] and before["typical"] == after["typical"] != 0
 

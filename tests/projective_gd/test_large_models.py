@@ -8,7 +8,7 @@ from helpers import flat
 from torch import optim
 
 from torch_sso import ProjectiveGD
-from torch_sso.projective_gd import _space
+from torch_sso.projective_gd import _layout
 
 
 def bowl(shapes, steps, **options):
@@ -63,5 +63,5 @@ def test_small_pieces_give_the_same_path(monkeypatch):
         return flat(params), mean
 
     whole = end()
-    monkeypatch.setattr(_space, "_SMALLEST_PIECE", 1)
+    monkeypatch.setattr(_layout, "_ON_HOST", (1, 32))
     torch.testing.assert_close(end(), whole)

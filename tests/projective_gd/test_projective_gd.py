@@ -256,7 +256,7 @@ def test_history_options_and_memory():
         ends.append(flat(model.parameters()))
     jumper = optimizer._run.histories.all[0].jumper
     assert len(jumper.vectors()) == 4 + 4
-    assert {tensor.dtype for vector in jumper.directions for tensor in vector} == {torch.bfloat16}
+    assert {tensor.dtype for vector in jumper.directions for tensor in vector.values()} == {torch.bfloat16}
     torch.testing.assert_close(*ends, atol=1e-2, rtol=0)
 
 

@@ -36,9 +36,10 @@ def test_it_is_scaled_by_what_the_optimizer_divides_a_gradient_of_three_by(make,
     x, unused = torch.randn(shape).double(), torch.ones(2).double()
     inner, space, x.grad = make([x, unused]), Space([x, unused]), torch.full_like(x, 3)
     inner.step()
-    gradient = space.zeros()
-    complete_gradient(inner, space, gradient, [x, unused], [True, False])
-    torch.testing.assert_close(gradient, [0.5 * scale * x, 0 * unused], atol=0, rtol=1e-4)
+    gradient, mean = space.zeros(), space.zeros()
+    space.copy(mean)
+    complete_gradient(inner, space, gradient, mean, [True, False])
+    torch.testing.assert_close([gradient[0], gradient[1]], [0.5 * scale * x, 0 * unused], atol=0, rtol=1e-4)
     expected = 1 + 0.25 * scale * x.square().sum().item()
     assert complete_loss(inner, space, torch.ones(())).item() == pytest.approx(expected, 1e-4)
 

@@ -144,7 +144,7 @@ def an_offloaded_history_is_saved_where_it_is():
     for saved in (checkpoint, optimizer.state_dict()):
         there = {name for name, value in saved["state"][0].items() if isinstance(value, Remote)}
         hot = ("mean", "gradient_sum", "anchor", "last_move", "correction")
-        assert there == {f"projective_{name}" for name in hot}
+        assert not there
 
 
 def one_wrapper_spans_several_devices():

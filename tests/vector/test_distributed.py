@@ -84,7 +84,7 @@ def keeps_its_shard_and_sends_little(rows, folder):
         if name == "adaptive":
             held = optimizer._descent.view.length
         else:
-            held = len(flat(optimizer._run.histories.all[0].jumper.directions[0]))
+            held = len(flat(optimizer._run.histories.all[0].jumper.directions[0].values()))
         assert held == (18, 8)[dist.get_rank()]
     mixed = [*model.parameters(), torch.zeros(1, dtype=torch.float64, requires_grad=True)]
     with pytest.raises(ValueError, match="mix plain tensors"):

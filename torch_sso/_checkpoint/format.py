@@ -20,6 +20,7 @@ from torch.nn.parameter import is_lazy
 
 from torch_sso._checkpoint.snapshot import as_json
 from torch_sso._vector.flat import Groups, all_params
+from torch_sso._vector.ranks import all_reduce
 from torch_sso._warn import warn
 
 FORMAT_VERSION = 3
@@ -94,7 +95,7 @@ def _is_another_ranks(body: dict[str, Any], groups: Groups) -> bool:
         return bool(body["fsdp1"])
     differs = body["fsdp1"] != ours or body["shapes"] != _shapes(groups)
     # Replicas would drift apart if one kept its history and another did not.
-    dist.all_reduce(count := torch.tensor(float(differs), device=all_params(groups)[0].device))
+    all_reduce(count := torch.tensor(float(differs), device="cpu"))
     return bool(count)
 
 

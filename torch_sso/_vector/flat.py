@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_sso._vector.ranks import GroupHandle, Ranks, is_sharded
-from torch_sso._vector.transfer import copy_each
+from torch_sso._vector.transfer import copy_each, read_numbers
 
 Groups = list[dict[str, Any]]
 
@@ -130,8 +130,9 @@ class FlatView:
 
     def rates(self, groups: Groups) -> list[float]:
         """Each parameter's learning rate, or 0 if it has no gradient."""
+        rates = dict(zip(map(id, groups), learning_rates(groups)))
         return [
-            0.0 if param.grad is None else learning_rate(group)
+            0.0 if param.grad is None else rates[id(group)]
             for param, group in zip(self.params, self.groups_of_params(groups))
         ]
 
@@ -191,6 +192,11 @@ def learning_rate(group: dict[str, Any]) -> float:
     """A group's rate. Optimizers that choose their own have none, or None, which counts as 1."""
     rate = group.get("lr")
     return 1.0 if rate is None else float(rate)
+
+
+def learning_rates(groups: Groups) -> list[float]:
+    """Those that are on an accelerator are read together."""
+    return read_numbers([1.0 if group.get("lr") is None else group["lr"] for group in groups])
 
 
 def signature(params: list[Tensor]) -> list[tuple[Any, ...]]:

@@ -8,12 +8,21 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_sso._vector.transfer import upload
 from torch_sso._warn import warn
 
 
 def is_sharded(tensor: Tensor) -> bool:
     # Duck typing spares everyone without DTensors the slow import of their module.
     return hasattr(tensor, "device_mesh")
+
+
+def all_reduce(values: Tensor, group: Any = None, **options: Any) -> None:
+    """In place, by way of another device if need be: NCCL takes no tensor that FSDP has offloaded."""
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    carried = values if values.device.type in served else values.to(served[0])
+    dist.all_reduce(carried, group=group, **options)
+    values.copy_(carried)
 
 
 class GroupHandle:
@@ -58,7 +67,7 @@ class Ranks:
     """Each vector is cut into `shards` pieces, and each piece is held by `replicas` ranks."""
 
     def __init__(self, params: list[Tensor], handle: GroupHandle) -> None:
-        layouts = {_layout(param) for param in params}
+        layouts = {layout_of(param) for param in params}
         if len(layouts) > 1:
             raise ValueError(
                 "The parameters mix plain tensors, DTensors or device meshes, as in tensor parallelism. "
@@ -81,7 +90,7 @@ class Ranks:
         """Sum over shards and average over replicas, in place, so that every rank holds the same numbers."""
         if self.size > 1:
             for group in self._groups:
-                dist.all_reduce(values, group=group)
+                all_reduce(values, group)
             values /= self.replicas
         return values
 
@@ -92,7 +101,7 @@ class Ranks:
     def greatest(self, values: Tensor) -> Tensor:
         """Over shards, in place."""
         for group in self._groups if self.shards > 1 else ():
-            dist.all_reduce(values, dist.ReduceOp.MAX, group)
+            all_reduce(values, group, op=dist.ReduceOp.MAX)
         return values
 
 
@@ -104,7 +113,7 @@ class Shards:
     """
 
     def __init__(self, params: list[Tensor]) -> None:
-        self._layouts = [_layout(param) for param in params]
+        self._layouts = [layout_of(param) for param in params]
         self._cuts = {
             layout: [layout[0].get_group(axis) for axis, is_cut in enumerate(layout[1]) if is_cut]
             for layout in dict.fromkeys(self._layouts)
@@ -118,16 +127,19 @@ class Shards:
     def add_up(self, values: Tensor, member: int) -> Tensor:
         """In place, over the shards of one parameter."""
         for group in self._cuts.get(self._layouts[member], ()):  # type: ignore[arg-type]
-            dist.all_reduce(values, group=group)
+            all_reduce(values, group)
         return values
 
-    def each(self, rows: Tensor, members: list[int]) -> Tensor:
-        """In place, each row over the shards of its parameter."""
+    def each(self, table: Tensor, members: list[int]) -> Tensor:
+        """In place, each column over the shards of its parameter."""
         for layout in self._cuts:
             places = [place for place, member in enumerate(members) if self._layouts[member] == layout]
-            if places:
-                rows[places] = self.add_up(rows[places], members[places[0]])
-        return rows
+            if len(places) == len(members):
+                self.add_up(table, members[0])
+            elif places:
+                index = upload(torch.tensor(places, device="cpu"), table.device)
+                table[:, index] = self.add_up(table.index_select(1, index), members[places[0]])
+        return table
 
     def total(self, terms: list[tuple[int, Tensor]]) -> Tensor:
         """The sum of each term over the shards of its parameter, and of those sums."""
@@ -143,12 +155,12 @@ class Shards:
             group for mesh in dict.fromkeys(m for m, _ in self._cuts) for group in mesh.get_all_groups()
         ]
         for group in groups or ([] if handle.group is None else [handle.group]):
-            dist.all_reduce(value, group=group)
+            all_reduce(value, group)
             value /= dist.get_world_size(group)
         return value
 
 
-def _layout(param: Any) -> tuple[Any, tuple[bool, ...]] | None:
+def layout_of(param: Any) -> tuple[Any, tuple[bool, ...]] | None:
     if not is_sharded(param):
         return None
     return param.device_mesh, tuple(not placement.is_replicate() for placement in param.placements)

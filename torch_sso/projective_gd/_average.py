@@ -36,4 +36,4 @@ def _swap_in(history: History, undo: contextlib.ExitStack) -> None:
     undo.callback(torch.clear_autocast_cache)
     undo.callback(torch.no_grad()(lambda: copy_each(space.tensors(), originals)))
     for piece in space.pieces:
-        piece.of(tensors).copy_(history.jumper.average(piece))
+        space.write(piece, history.jumper.average(piece))

@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_sso._vector.matrix_view import matrix_shape
-from torch_sso._vector.transfer import copy_each
+from torch_sso._vector.transfer import upload
 from torch_sso.projective_gd._judge import Pause, judge
+from torch_sso.projective_gd._layout import Piece, Stack, Vector
 from torch_sso.projective_gd._polar import Polar, sharded_sides
-from torch_sso.projective_gd._space import Piece, Space, Vector, differs, dot
+from torch_sso.projective_gd._space import Space, differs, row_dots
 from torch_sso.projective_gd._storage import Storage, is_large
 
 PERIOD = 5
@@ -42,21 +43,20 @@ class Balancer:
     def __init__(self, space: Space, members: list[int], gradient_sum: Vector, storage: Storage) -> None:
         self._space, self.members, self._gradient_sum = space, members, gradient_sum
         self._anchor, self._last_move, self._correction = (
-            dict(zip(members, space.zeros(dtypes, members=members)))
+            space.zeros(dtypes, members=members)
             for dtypes in (space.dtypes, storage.for_moves(space), storage.for_moves(space))
         )
         self._steps = self._chances = 0
         self._pauses = [Pause() for _ in members]
         self._scores = torch.zeros(len(_SCORES), len(members), dtype=space.dtype, device=space.device)
-        self._awake: _Awake | None = None
+        self._plan: _Plan | None = None
 
     def before_step(self) -> None:
-        awake = self._awake_ones() if self._steps in (0, PERIOD - 1) else None
-        if awake and self._steps:
-            self._note_move(awake)
-        elif awake:
-            tensors = self._space.tensors()
-            copy_each([self._anchor[m] for m in awake.members], [tensors[m] for m in awake.members])
+        plan = self._current_plan() if self._steps in (0, PERIOD - 1) else None
+        if plan and self._steps:
+            self._note_move(plan)
+        elif plan:
+            self._space.copy(self._anchor, plan.members)
 
     def count_step(self) -> bool:
         """Return whether it is time to `balance`."""
@@ -68,35 +68,35 @@ class Balancer:
 
     def balance(self, signs: list[float], is_undisturbed: Tensor | None) -> None:
         """Both arguments cover all parameters. A sign is -1 where the gradient is that of a gain."""
-        try:
-            if awake := self._awake_ones():
-                assert is_undisturbed is not None
-                self._correct(awake, signs, is_undisturbed[awake.indices])
-        finally:
-            self._steps, self._chances = 0, self._chances + 1
-            for pause in self._pauses:
-                pause.count()
+        if plan := self._current_plan():
+            assert is_undisturbed is not None
+            self._correct(plan, signs, is_undisturbed[plan.indices])
+        self._steps, self._chances = 0, self._chances + 1
+        # What a matrix did before its pause is too old to judge by.
+        if waking := [member for member, pause in zip(self.members, self._pauses) if pause.left == 1]:
+            torch._foreach_zero_([own[m] for m in waking for own in (self._last_move, self._correction)])
+        for pause in self._pauses:
+            pause.count()
 
     def end_window(self) -> tuple[float, float]:
         """Call before `gradient_sum` is cleared. Return the mean weights, as applied and as earned."""
-        if awake := self._awake_ones():
-            slopes = self._scores[-1]
-            if self._steps:
-                slopes[awake.places] += self._space.by_member(awake.pieces, map(self._slope, awake.pieces))
-            else:  # no gradient has come since, and this spares a pass
-                slopes.zero_()
+        slopes = self._scores[-1]
+        if not self._steps:  # no gradient has come since, and this spares a pass
+            slopes.zero_()
+        elif plan := self._current_plan():
+            later = self._space.by_member(plan.pieces, ([views.slopes()] for views in plan.views))
+            slopes[plan.places] += later[0]
         earned, _, _, weights, _ = self._scores.tolist()
         self._scores[_SCORES.index("weight_sum")].zero_()
-        for member, pause, weight in zip(self.members, self._pauses, weights):
-            was_awake = not pause.left
+        for pause, weight in zip(self._pauses, weights):
             pause.review(weight)
-            if was_awake and pause.left:  # when it wakes, these will be too old to judge by
-                torch._foreach_zero_([self._last_move[member], self._correction[member]])
-                self._scores[-1, self.members.index(member)].zero_()
+        if self._steps:
+            is_paused = torch.tensor([pause.left > 0 for pause in self._pauses], device="cpu")
+            slopes.masked_fill_(upload(is_paused, slopes.device), 0)
         chances, self._chances = self._chances, 0
         return sum(weights) / max(chances * len(weights), 1), sum(earned) / len(earned)
 
-    def vectors(self) -> dict[str, dict[int, Tensor]]:
+    def vectors(self) -> dict[str, Vector]:
         return {"anchor": self._anchor, "last_move": self._last_move, "correction": self._correction}
 
     def numbers(self) -> dict[str, Any]:
@@ -110,94 +110,129 @@ class Balancer:
         for row, name in zip(self._scores, _SCORES):
             row.copy_(torch.from_numpy(numbers[name]).to(row.dtype))
 
-    def _awake_ones(self) -> "_Awake | None":
-        members = [member for member, pause in zip(self.members, self._pauses) if not pause.left]
-        if members and (self._awake is None or self._awake.members != members):
-            self._awake = _Awake(self._space, members, self._anchor, self._correction)
-        return self._awake if members else None
+    def _current_plan(self) -> "_Plan | None":
+        awake = [member for member, pause in zip(self.members, self._pauses) if not pause.left]
+        if awake and (self._plan is None or self._plan.awake != awake):
+            vectors = self._anchor, self._last_move, self._correction, self._gradient_sum
+            self._plan = _Plan(self._space, self.members, awake, *vectors)
+        return self._plan if awake else None
 
-    def _slope(self, piece: Piece) -> Tensor:
-        return dot(piece.of(self._correction), piece.of(self._gradient_sum))
+    def _note_move(self, plan: "_Plan") -> None:
+        space, tensors, sums = self._space, self._space.tensors(), []
+        for views in plan.views:
+            move = space.read(views.piece, tensors.__getitem__) - views.anchor
+            moves, lasts = views.piece.rows(move), views.piece.rows(views.last_move.to(move.dtype))
+            sums.append([row_dots(moves, lasts), row_dots(moves, moves), row_dots(lasts, lasts)])
+            views.last_move.copy_(move)
+        table = space.by_member(plan.pieces, sums)
+        cosine = table[0] / table[1:].sqrt().prod(0)
+        gate = cosine.sub_(_STRAIGHT).div_(-_RAMP).clamp_(0, 1).nan_to_num_(0)
+        self._scores[_SCORES.index("gate"), plan.places] = gate
 
-    def _note_move(self, awake: "_Awake") -> None:
-        tensors, sums = self._space.tensors(), []
-        for piece in awake.pieces:
-            anchor, stored = piece.of(self._anchor), piece.of(self._last_move)
-            move = torch.sub(piece.of(tensors), anchor, out=torch.empty_like(anchor)).view(-1)
-            last = stored.to(anchor.dtype).view(-1)
-            sums.append(torch.stack([move.dot(last), move.dot(move), last.dot(last)]))
-            stored.view(-1).copy_(move)
-        overlap, square, last_square = self._space.by_member(awake.pieces, sums).unbind(1)
-        cosine = overlap / (square.sqrt() * last_square.sqrt())
-        gate = ((_STRAIGHT - cosine) / _RAMP).clamp_(0, 1).nan_to_num_(0)
-        self._scores[_SCORES.index("gate"), awake.places] = gate
-
-    def _correct(self, awake: "_Awake", signs: list[float], is_undisturbed: Tensor) -> None:
-        """Judge the last correction, and add weight × (even move − move). The anchors become the moves."""
-        space, tensors, pieces = self._space, self._space.tensors(), awake.pieces
-        measured = [self._measure_move(piece, tensors) for piece in pieces]
-        awake.polar()
-        sums = [torch.stack([*own, self._mask_even_move(piece)]) for piece, own in zip(pieces, measured)]
-        totals = space.by_member(pieces, sums)
-        size, length, even_length = totals[:, 1:].sqrt().unbind(1)
-        earned, typical, gate, weight_sum, slope = self._scores[:, awake.places].unbind()
-        earned, typical = judge(earned, typical, (slope + totals[:, 0]) * awake.descents(signs))
+    def _correct(self, plan: "_Plan", signs: list[float], is_undisturbed: Tensor) -> None:
+        """Judge the last correction, and add weight × (even move − move)."""
+        space, tensors = self._space, self._space.tensors()
+        measured = [views.measure_move(space.read(views.piece, tensors.__getitem__)) for views in plan.views]
+        plan.polar()
+        sums = [[*own, views.mask_even_move()] for views, own in zip(plan.views, measured)]
+        table = space.by_member(plan.pieces, sums)
+        size, length, even_length = table[1:].sqrt().unbind()
+        earned, typical, gate, weight_sum, slope = self._scores[:, plan.places].unbind()
+        earned, typical = judge(earned, typical, (slope + table[0]) * plan.descents(signs))
         # A move near the parameters' resolution is mostly rounding, and so would its correction be.
-        is_sound = (length > 2 * awake.epsilon * size) & (size + 2 * length < awake.largest)
+        is_sound = (length > plan.resolution * size) & (size.add(length, alpha=2) < plan.largest)
         is_sound &= (even_length > 0) & is_undisturbed
         weight = earned * gate * is_sound
-        scale = torch.where(is_sound, length / even_length, torch.nan)  # which clears the correction
-        factors = dict(zip(awake.members, zip(scale.unbind(), weight.unbind())))
-        slopes = [self._add_correction(piece, tensors, *factors[piece.member]) for piece in pieces]
-        slope = -space.by_member(pieces, slopes)
-        self._scores[:, awake.places] = torch.stack([earned, typical, gate, weight_sum + weight, slope])
-
-    def _measure_move(self, piece: Piece, tensors: Vector) -> list[Tensor]:
-        """The last correction's slope, and the squares of the matrix and of its move."""
-        anchor, noted = piece.of(self._anchor), piece.of(self._last_move)
-        entries = anchor.view(-1)
-        sums = [self._slope(piece), entries.dot(entries)]
-        torch.sub(piece.of(tensors), anchor, out=anchor)
-        anchor.mul_(differs(anchor.to(noted.dtype), noted))
-        return [*sums, entries.dot(entries)]
-
-    def _mask_even_move(self, piece: Piece) -> Tensor:
-        """Return its square."""
-        move, stored = piece.of(self._anchor), piece.of(self._correction)
-        even = stored.to(move.dtype).mul_(differs(move, 0))
-        stored.copy_(even)
-        return dot(even, even)
-
-    def _add_correction(self, piece: Piece, tensors: Vector, scale: Tensor, weight: Tensor) -> Tensor:
-        """Return its product with the gradients so far."""
-        move, stored = piece.of(self._anchor), piece.of(self._correction)
-        correction = stored.to(move.dtype).mul_(scale.to(move)).sub_(move).nan_to_num_(0, 0, 0)
-        piece.of(tensors).addcmul_(correction, weight.to(move))
-        stored.copy_(correction)
-        return dot(correction, piece.of(self._gradient_sum))
+        scale = (length / even_length).masked_fill_(~is_sound, torch.nan)  # which clears the correction
+        slopes = ([views.correct(scale[views.columns], weight[views.columns])] for views in plan.views)
+        slope = -space.by_member(plan.pieces, slopes)[0]
+        space.move(self._anchor, plan.pieces, plan.is_awake)
+        self._scores[:, plan.places] = torch.stack([earned, typical, gate, weight_sum + weight, slope])
 
 
-class _Awake:
-    """The matrices that are not pausing. `places` are among the balanced ones, and `indices` among all."""
+class _Views(NamedTuple):
+    """One piece of each vector, and the stages of a correction. `columns` are its matrices in the plan."""
 
-    def __init__(
-        self, space: Space, members: list[int], moves: dict[int, Tensor], even_moves: dict[int, Tensor]
-    ) -> None:
-        self._space, self.members, chosen = space, members, set(members)
-        self.pieces = [piece for piece in space.pieces if piece.member in chosen]
+    piece: Piece
+    columns: slice
+    anchor: Tensor
+    last_move: Tensor
+    correction: Tensor
+    anchors: list[Tensor]  # these three are rows
+    corrections: list[Tensor]
+    gradients: list[Tensor]
+
+    def slopes(self) -> list[Tensor]:
+        """The stored correction's products with the gradients so far."""
+        if self.correction.dtype == self.anchor.dtype:
+            return row_dots(self.corrections, self.gradients)
+        return row_dots(self.piece.rows(self.correction.to(self.anchor.dtype)), self.gradients)
+
+    def measure_move(self, now: Tensor) -> list[list[Tensor]]:
+        """The anchor becomes the move. Return the slopes, and the squares of the matrices and their moves."""
+        move, sums = self.anchor, [self.slopes(), row_dots(self.anchors, self.anchors)]
+        torch.sub(now, move, out=move)
+        move.mul_(differs(move.to(self.last_move.dtype), self.last_move))
+        return [*sums, row_dots(self.anchors, self.anchors)]
+
+    def mask_even_move(self) -> list[Tensor]:
+        """It is in the place of the correction. Return its squares."""
+        even = self.correction.to(self.anchor.dtype).mul_(differs(self.anchor, 0))
+        self.correction.copy_(even)
+        rows = self.corrections if even is self.correction else self.piece.rows(even)
+        return row_dots(rows, rows)
+
+    def correct(self, scales: Tensor, weights: Tensor) -> list[Tensor]:
+        """The move becomes the weighted correction. Return the unweighted one's slopes."""
+        self.anchor.neg_()
+        for row, even, scale in zip(
+            self.anchors, self.corrections, self.piece.factors(scales.to(self.anchor))
+        ):
+            row.addcmul_(even, scale)
+        self.correction.copy_(self.anchor.nan_to_num_(0, 0, 0))
+        slopes = row_dots(self.anchors, self.gradients)
+        for row, weight in zip(self.anchors, self.piece.factors(weights.to(self.anchor))):
+            row.mul_(weight)
+        return slopes
+
+
+class _Plan:
+    """The work on the matrices that are `awake`. One that pauses between them is computed, but never moved.
+
+    `members` are in the order of the buffers. `places` are theirs among the balanced, `indices` among all.
+    """
+
+    def __init__(self, space: Space, balanced: list[int], awake: list[int], *vectors: Vector) -> None:
+        self._space, self.awake, chosen = space, awake, set(awake)
+        self.is_awake = [member in chosen for member in range(len(space.params))]
+        stacks = []
+        for members, size in space.layout.stacks(balanced):
+            if at := [place for place, member in enumerate(members) if member in chosen]:
+                stacks.append(Stack(members[at[0] : at[-1] + 1], size))
+        self.members = [member for stack in stacks for member in stack.members]
+        self.pieces = space.layout.pieces(stacks)
+        self.views = [self._views_of(piece, vectors) for piece in self.pieces]
         block = _LARGE_MODELS_BLOCK if is_large(space) else _BLOCK
-        self.polar = Polar(space, {member: moves[member] for member in members}, even_moves, block)
-        places = [place for place, member in enumerate(moves) if member in chosen]
-        self.places, self.indices = torch.tensor([places, members], device="cpu").to(space.device)
-        self.epsilon = self._on_device([space.limits[member].eps for member in members])
-        self.largest = self._on_device([space.limits[member].max for member in members])
+        self.polar = Polar(space, stacks, vectors[0], vectors[2], block)
+        places = {member: place for place, member in enumerate(balanced)}
+        numbers = torch.tensor([[places[member] for member in self.members], self.members], device="cpu")
+        self.places, self.indices = upload(numbers, space.device)
+        self.resolution = self._on_device([2 * space.limits[member].eps for member in self.members])
+        self.largest = self._on_device([space.limits[m].max * self.is_awake[m] for m in self.members])
         self._signs: list[float] = []
 
     def descents(self, signs: list[float]) -> Tensor:
-        """What turns a product with the gradient into the fall of the objective."""
+        """What turns a product with the gradient into the fall of the objective, or into no evidence."""
         if signs != self._signs:
-            self._signs, self._descents = signs, self._on_device([-signs[m] for m in self.members])
+            descents = [-signs[member] * self.is_awake[member] for member in self.members]
+            self._signs, self._descents = signs, self._on_device(descents)
         return self._descents
 
+    def _views_of(self, piece: Piece, vectors: tuple[Vector, ...]) -> _Views:
+        anchor, last_move, correction, gradient = map(piece.of, vectors)
+        first = self.members.index(piece.members[0])
+        rows = map(piece.rows, (anchor, correction, gradient))
+        return _Views(piece, slice(first, first + len(piece.members)), anchor, last_move, correction, *rows)
+
     def _on_device(self, values: list[float]) -> Tensor:
-        return torch.tensor(values, dtype=self._space.dtype, device="cpu").to(self._space.device)
+        return upload(torch.tensor(values, dtype=self._space.dtype, device="cpu"), self._space.device)

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
-from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._course import Course
 from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
-from torch_sso.projective_gd._space import Piece, Space, Vector, differs, dot
+from torch_sso.projective_gd._layout import Piece, Vector
+from torch_sso.projective_gd._space import Space, Tensors, differs, dot
 from torch_sso.projective_gd._storage import Storage
 from torch_sso.projective_gd._surfaces import forward_minimum
 from torch_sso.projective_gd._weight_decay import complete_gradient
@@ -38,30 +38,19 @@ class GradientJumper:
         self._last_gradient = space.zeros(storage.for_moves(space), storage.device)
         self._count = self._windows = 0
         self.directions: list[Vector] = []
+        self.direction_dtypes = storage.for_directions(space)
         self.curvature: Array = np.zeros((0, 0))
         self._lengths: list[float] = []
         self._course = Course()
 
     def before_step(self) -> None:
-        space, tensors, weight = self._space, self._space.tensors(), 1 / (self._count + 1)
-        if not self._count:
-            copy_each(self._mean, tensors)
-        elif not space.rounds:
-            torch._foreach_lerp_(self._mean, tensors, weight)
+        if self._count:
+            self._space.approach(self._mean, 1 / (self._count + 1))
         else:
-            for piece in space.pieces:
-                piece.of(self._mean).lerp_(piece.of(tensors).to(space.dtypes[piece.member]), weight)
+            self._space.copy(self._mean)
 
-    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None:
-        sums, dense = [], []
-        for total, gradient in zip(self.gradient_sum, gradients):
-            if gradient is not None and gradient.layout is torch.strided:
-                sums.append(total)
-                dense.append(gradient)
-            elif gradient is not None:
-                total.add_(gradient.to(total.dtype))
-        if dense:
-            torch._foreach_add_(sums, dense)
+    def record(self, gradients: Tensors, scale: float, loss: Tensor | None) -> None:
+        self._space.accumulate(self.gradient_sum, gradients, 1 / scale)
         self._count += 1
 
     def window_is_full(self) -> bool:
@@ -69,7 +58,7 @@ class GradientJumper:
 
     def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         try:
-            torch._foreach_div_(self.gradient_sum, self._count)
+            torch._foreach_div_(self.gradient_sum.flats, self._count)
             complete_gradient(inner, self._space, self.gradient_sum, self._mean, active)
             return self._end_window(movable) if self._windows else self._end_first_window()
         except BaseException:
@@ -108,13 +97,13 @@ class GradientJumper:
         self._count, self._windows = numbers["count"], numbers["windows"]
         self.curvature, self._lengths = numbers["curvature"], numbers["lengths"]
         self._course = Course(**numbers["course"])
-        self.directions = [self.new_direction() for _ in self._lengths]
+        self.directions = [self._new_direction() for _ in self._lengths]
 
-    def new_direction(self) -> Vector:
-        return self._space.zeros(self._storage.for_directions(self._space), self._storage.device)
+    def _new_direction(self) -> Vector:
+        return self._space.zeros(self.direction_dtypes, self._storage.device)
 
     def _clear_window(self) -> None:
-        torch._foreach_zero_(self.gradient_sum)
+        self.gradient_sum.zero_()
         self._count = 0
 
     def _drop_directions(self) -> None:
@@ -125,18 +114,17 @@ class GradientJumper:
         squares = self._space.dots((self._mean, self._mean), (self.gradient_sum, self.gradient_sum))
         if not all(map(math.isfinite, squares.tolist())):
             return JumpResult(JumpOutcome.NON_FINITE)
-        copy_each(self._last_mean + self._last_gradient, self._mean + self.gradient_sum)
+        self._last_mean.copy_(self._mean)
+        self._last_gradient.copy_(self.gradient_sum)
         self._windows = 1
         return JumpResult(JumpOutcome.WARMING_UP)
 
     def _end_window(self, movable: list[bool]) -> JumpResult:
-        space, tensors, is_early = (
-            self._space,
-            self._space.tensors(),
-            self._windows <= min(self._size, _EARLY),
-        )
+        space, is_early = self._space, self._windows <= min(self._size, _EARLY)
+        # A parameter that must not move counts as having stood still.
+        now = [own if movable[member] else self._mean[member] for member, own in enumerate(space.tensors())]
         # A row for each direction and then the newest move and the change in gradient.
-        sums = (self._products(piece, tensors, movable) for piece in space.pieces)
+        sums = (self._products(piece, now) for piece in space.pieces)
         products = space.total(space.pieces, sums).cpu().double().numpy()
         if not np.isfinite(products).all():
             if np.isfinite(products[-2:]).all():  # a direction did not fit into its dtype
@@ -149,7 +137,7 @@ class GradientJumper:
         # The newest move is left out: it shares its noise with this gradient, and always looks downhill.
         weights = forward_minimum(slopes[:-1], self.curvature) if self._course.is_earned else np.zeros(0)
         limit = self._settings.max_jump * max(self._lengths, default=0.0)
-        shift = self._advance(weights, tensors, movable)
+        shift = self._advance(weights, now)
         self._append(column, length)
         if not self._course.is_earned:
             reason = JumpOutcome.RESTING if self._course.rest else JumpOutcome.WARMING_UP
@@ -166,28 +154,28 @@ class GradientJumper:
             directions=int((weights > 0).sum()) * bool(result.length), persistence=persistence
         )
 
-    def _free(self, piece: Piece, tensors: Vector, movable: list[bool]) -> Tensor | float:
+    def _free(self, piece: Piece, now: list[Tensor]) -> Tensor:
         """1 for an entry that a jump may move. What stood still for the window stays still."""
-        return differs(piece.of(self._mean), piece.of(tensors)) if movable[piece.member] else 0.0
+        return differs(piece.of(self._mean), self._space.read(piece, now.__getitem__))
 
-    def _products(self, piece: Piece, tensors: Vector, movable: list[bool]) -> Tensor:
+    def _products(self, piece: Piece, now: list[Tensor]) -> Tensor:
         """With the newest move, the change in mean gradient, and the mean gradient of the free entries."""
         mean, gradient = piece.of(self._mean), piece.of(self.gradient_sum)
-        probes = mean.new_empty(3, *mean.shape)
+        probes = mean.new_empty(3, len(mean))
         move, change, pull = probes.unbind()
         torch.sub(mean, piece.of(self._last_mean).to(mean), out=move)
         torch.sub(gradient, piece.of(self._last_gradient).to(mean), out=change)
-        torch.mul(gradient, self._free(piece, tensors, movable), out=pull)
-        matrix, rows = probes.view(3, mean.numel()), [*map(piece.of, self.directions), move, change]
-        return torch.stack([torch.mv(matrix, row.to(mean).view(-1)) for row in rows])
+        torch.mul(gradient, self._free(piece, now), out=pull)
+        rows = [*map(piece.of, self.directions), move, change]
+        return torch.stack([torch.mv(probes, row.to(mean)) for row in rows])
 
-    def _advance(self, weights: Array, tensors: Vector, movable: list[bool]) -> Tensor | None:
+    def _advance(self, weights: Array, now: list[Tensor]) -> Tensor | None:
         """Make this window the last one, with its move as the newest direction.
 
         With any weights, the jump replaces `gradient_sum`. Return its products with that move and itself.
         """
         space, is_full = self._space, len(self.directions) == self._size
-        slot = self.directions[0] if is_full else self.new_direction()
+        slot = self.directions[0] if is_full else self._new_direction()
         terms = [(min(weight, 1e30), each) for weight, each in zip(weights, self.directions) if weight]
         sums = []
         for piece in space.pieces:
@@ -198,7 +186,7 @@ class GradientJumper:
                 shift.zero_()
                 for weight, direction in terms:
                     shift.add_(piece.of(direction).to(mean), alpha=weight)
-                shift.mul_(self._free(piece, tensors, movable))
+                shift.mul_(self._free(piece, now))
                 sums.append(torch.stack([dot(move, shift), dot(shift, shift)]))
             piece.of(slot).copy_(move)
             last_mean.copy_(mean)

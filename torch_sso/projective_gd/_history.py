@@ -3,18 +3,21 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_sso._vector.flat import Groups, learning_rate
+from torch_sso._vector.flat import Groups, learning_rates
 from torch_sso._vector.precision import UserPrecision
+from torch_sso._vector.transfer import on_host
 from torch_sso._warn import warn
 from torch_sso.projective_gd._balance import Balancer, can_balance, is_matrix
 from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.projective_gd._inner import keep_to_limits
 from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings
+from torch_sso.projective_gd._layout import Vector
 from torch_sso.projective_gd._loss_jump import LossJumper
-from torch_sso.projective_gd._space import Space
+from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.projective_gd._storage import Storage, default_subspace_dim
 from torch_sso.projective_gd._watch import Watch
 
@@ -55,9 +58,9 @@ class History:
             self._has_begun = True
         self.watch.before_step()
 
-    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None:
+    def record(self, gradients: Tensors, scale: float, loss: Tensor | None) -> None:
         """The inner step may clear the gradients, so who had one is noted now."""
-        self.jumper.record(gradients, loss)
+        self.jumper.record(gradients, scale, loss)
         self._has_begun, self._active = False, [gradient is not None for gradient in gradients]
 
     def end_inner_step(self) -> None:
@@ -113,16 +116,14 @@ class History:
         self._choices = choices
 
     def entries(self) -> list[dict[str, Tensor]]:
-        """For each parameter, a copy of its part of every vector. Directions yet to come are zeros."""
-        entries = [{"seen": seen} for seen in self.watch.seen(self.storage.device)]
+        """For each parameter, its part of every vector, on the host. Directions yet to come are zeros."""
+        entries = [{"seen": seen} for seen in self.watch.seen()]
         for name, vector in self._vectors().items():
             for member, tensor in vector.items():
-                entries[member][name] = tensor.clone()
+                entries[member][name] = on_host(tensor)
         for place in range(len(self.jumper.directions), self.subspace_dim):
-            for entry, zeros in zip(entries, self.jumper.new_direction()):
-                entry[f"direction_{place}"] = (
-                    zeros.clone()
-                )  # a view would be saved with all that it is part of
+            for entry, shape, dtype in zip(entries, self.space.shapes, self.jumper.direction_dtypes):
+                entry[f"direction_{place}"] = torch.zeros(shape, dtype=dtype, device="cpu")
         return entries
 
     def numbers(self) -> dict[str, Any]:
@@ -148,9 +149,8 @@ class History:
         if numbers["watch"]:
             self.watch.restore(numbers["watch"], [entry["seen"] for entry in entries])
 
-    def _vectors(self) -> dict[str, dict[int, Tensor]]:
-        own = {name: dict(enumerate(vector)) for name, vector in self.jumper.vectors().items()}
-        return {**own, **(self.balancer.vectors() if self.balancer else {})}
+    def _vectors(self) -> dict[str, Vector]:
+        return {**self.jumper.vectors(), **(self.balancer.vectors() if self.balancer else {})}
 
     def _start_balancing(self, members: list[int]) -> None:
         self.balancer = None  # its memory is free for the next
@@ -169,13 +169,14 @@ class History:
 
     def _end_window(self, inner: Optimizer, groups: Groups) -> Window:
         weights = self.balancer.end_window() if self.balancer else (0.0, 0.0)
-        rates = self._rates(inner)
+        by_group = self._rates_by_group(inner)
+        rates = list(by_group.values())
         objection = self.watch.objection(rates)
         self.watch.end_window(rates, forget=objection is not None)
         if objection:
             self.jumper.forget()
             return Window(JumpResult(objection), *weights)
-        movable = [is_active and learning_rate(group) > 0 for is_active, group in zip(self._active, groups)]
+        movable = [is_active and by_group[id(group)] > 0 for is_active, group in zip(self._active, groups)]
         result = self.jumper.jump(inner, movable, self._active)
         if result.length:
             self._accept(inner)
@@ -187,5 +188,8 @@ class History:
         self.watch.accept()
 
     def _rates(self, inner: Optimizer) -> list[float]:
+        return list(self._rates_by_group(inner).values())
+
+    def _rates_by_group(self, inner: Optimizer) -> dict[int, float]:
         groups = {id(group): group for group in self.space.groups_of_params(inner.param_groups)}
-        return list(map(learning_rate, groups.values()))
+        return dict(zip(groups, learning_rates(list(groups.values()))))

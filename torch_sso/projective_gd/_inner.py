@@ -9,6 +9,7 @@ from torch.optim import LBFGS, Optimizer
 
 from torch_sso._loop.optimizer import DescentOptimizer
 from torch_sso._vector.flat import all_params, learning_rate
+from torch_sso._vector.transfer import read_numbers
 
 # These orthogonalise or whiten their steps already, or keep iterates of their own that balancing would miss.
 _BALANCED_ALREADY = ("muon", "soap", "shampoo", "schedulefree")
@@ -114,6 +115,15 @@ def _our_layers(optimizer: Optimizer) -> list[DescentOptimizer]:
 def will_step(optimizer: Optimizer) -> bool:
     """False while an optimizer that Accelerate has prepared only accumulates gradients."""
     return getattr(getattr(optimizer, "gradient_state", None), "sync_gradients", True)
+
+
+def loss_scaling(optimizer: Optimizer) -> tuple[float, bool]:
+    """A GradScaler leaves it to a fused optimizer to divide by the scale, and to skip an overflow."""
+    scale, found = (vars(optimizer).get(name) for name in ("grad_scale", "found_inf"))
+    if found is None:
+        return 1.0, False
+    factor, count = read_numbers([1.0 if scale is None else scale, found])
+    return factor, bool(count)
 
 
 def may_move(group: dict[str, Any]) -> bool:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_sso.projective_gd._space import Piece, Space, Vector
+from torch_sso.projective_gd._layout import Piece, Vector
+from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.report import JumpOutcome
 
 
@@ -30,13 +31,13 @@ class Jumper(Protocol):
     """Records a window of the inner optimizer's path, and moves the parameters at its end."""
 
     directions: list[Vector]
-
-    def new_direction(self) -> Vector: ...
+    direction_dtypes: list[torch.dtype]
 
     def before_step(self) -> None:
         """Called once for each `record`, while the parameters are those that the step starts from."""
 
-    def record(self, gradients: list[Tensor | None], loss: Tensor | None) -> None: ...
+    def record(self, gradients: Tensors, scale: float, loss: Tensor | None) -> None:
+        """The gradients are `scale` times too large."""
 
     def window_is_full(self) -> bool: ...
 
@@ -71,7 +72,7 @@ def take(space: Space, shift: Vector, full: float, movable: list[bool], limit: f
         return JumpResult(JumpOutcome.NO_DESCENT if math.isfinite(full) else JumpOutcome.NON_FINITE)
 
     def overflows(piece: Piece) -> Tensor:
-        old = piece.of(tensors)
+        old = space.read(piece, tensors.__getitem__)
         new = torch.add(old, piece.of(shift), alpha=length / full).to(old.dtype)
         return (old.isfinite() & ~new.isfinite()).any()
 
@@ -79,7 +80,5 @@ def take(space: Space, shift: Vector, full: float, movable: list[bool], limit: f
     is_long = length > min(info.max * info.eps / 8 for info in space.limits)
     if is_long and space.total(space.pieces, map(overflows, space.pieces)).item():
         return JumpResult(JumpOutcome.NON_FINITE)
-    for piece in space.pieces:
-        if movable[piece.member]:
-            piece.of(tensors).add_(piece.of(shift), alpha=length / full)
+    space.move(shift, space.pieces, movable, length / full)
     return JumpResult(JumpOutcome.JUMPED, length=length, shortened=length < full)

@@ -12,7 +12,7 @@ from torch_sso._vector.ranks import GroupHandle
 from torch_sso.projective_gd._eager import eager
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
-from torch_sso.projective_gd._inner import is_private, may_move, will_step
+from torch_sso.projective_gd._inner import is_private, loss_scaling, may_move, will_step
 from torch_sso.projective_gd._notices import Notices
 from torch_sso.projective_gd._tap import Tap, reading_first_call
 from torch_sso.projective_gd._weight_decay import complete_loss
@@ -121,19 +121,17 @@ class Run:
         grads = [param.grad for param in history.space.params]
         if self.histories.variant != "adaptive":
             if any(grad is not None for grad in grads):
-                history.record(grads, self._objective(history, loss))
+                history.record(grads, 1.0, self._objective(history, loss))
         elif self.tap.is_opaque():
             self._held = grads
         else:
-            # A GradScaler leaves it to a fused optimizer to divide by this.
-            self._record(history, grads, vars(self.tap.core).get("grad_scale"))
+            scale, has_overflowed = loss_scaling(self.tap.core)
+            if not has_overflowed:
+                self._record(history, grads, scale)
 
-    def _record(self, history: History, grads: list[Tensor | None], scale: Tensor | None = None) -> None:
+    def _record(self, history: History, grads: list[Tensor | None], scale: float = 1.0) -> None:
         if any(grad is not None for grad in grads):  # or else it is a skipped batch
-            own = history.space.gradients(grads)
-            if scale is not None:
-                own = [grad if grad is None else grad / scale.to(grad.device) for grad in own]
-            history.record(own, None)
+            history.record(history.space.gradients(grads), scale, None)
 
     def _objective(self, history: History, loss: Any) -> Tensor:
         if loss is None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sso._vector.matrices import Array
 from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._sample import Samples
-from torch_sso.projective_gd._space import Space, Vector
+from torch_sso.projective_gd._space import Space
 from torch_sso.report import JumpOutcome
 
 _LARGE = 4.0  # an edit this many times the inner optimizer's typical step is large
@@ -30,6 +30,7 @@ class Watch:
         self._totals = torch.zeros(3, len(space.params), dtype=space.dtype, device=space.device)
         self._steps, self._is_stepping = 0, False
         self._last: Array = np.zeros((2, len(space.params)))  # the last window's mean step and largest edit
+        self._latest: Array = np.zeros((3, len(space.params)))  # the totals as they were last read
         self._rates: list[list[float]] = []  # each group's, at the ends of the recent windows
 
     def before_step(self) -> None:
@@ -44,7 +45,7 @@ class Watch:
     def accept(self) -> None:
         """Take the parameters as they stand for part of the run."""
         self._add_up()
-        self._samples.take(self._samples.last)
+        self._samples.replace_last()
         self._has_sample, self._is_stepping = True, False
 
     def undisturbed(self) -> Tensor:
@@ -67,7 +68,7 @@ class Watch:
         if self._has_sample:
             edit = self._samples.distance_from_last()
             totals[0], totals[2] = totals[0] + edit, totals[2].maximum(edit)
-        edits, steps, largest = self._read(totals)
+        edits, steps, largest = self._latest = self._read(totals)
         if not np.isfinite(largest).all():
             return JumpOutcome.NON_FINITE  # whatever replaces such parameters has no part in the history
         typical = steps / self._steps if self._steps else self._last[0]
@@ -85,7 +86,8 @@ class Watch:
         return JumpOutcome.OUTDATED if edited.any() or cut else None
 
     def end_window(self, rates: list[float], forget: bool) -> None:
-        _, steps, largest = self._read(self._totals)
+        """Call straight after `objection`."""
+        _, steps, largest = self._latest
         self._last = np.nan_to_num(np.stack([steps / max(self._steps, 1), largest]), posinf=0)
         self._totals.zero_()
         self._steps = 0
@@ -93,12 +95,12 @@ class Watch:
             self._rates = []
         self.note_rates(rates)
 
-    def seen(self, device: torch.device | None) -> Vector:
+    def seen(self) -> list[Tensor]:
         """The last sample, inside a copy of the parameters, whose layout does not depend on the sharding."""
         self._add_up()
-        copies = [tensor.to(device or tensor.device, copy=True) for tensor in self._space.tensors()]
+        copies = [tensor.to("cpu", copy=True) for tensor in self._space.tensors()]
         if self._has_sample:
-            copy_each(self._samples.entries_of(copies), self._samples.last)
+            copy_each(self._samples.entries_of(copies), self._samples.last())
         return [copy.contiguous() for copy in copies]
 
     def numbers(self) -> dict[str, Any]:
@@ -106,7 +108,7 @@ class Watch:
         counts = {"has_sample": self._has_sample, "steps": self._steps, "rates": self._rates}
         return {**counts, "totals": self._totals.cpu().double().numpy().copy(), "last_window": self._last}
 
-    def restore(self, numbers: dict[str, Any], seen: Vector) -> None:
+    def restore(self, numbers: dict[str, Any], seen: list[Tensor]) -> None:
         self._has_sample, self._steps, self._rates = numbers["has_sample"], numbers["steps"], numbers["rates"]
         self._totals.copy_(torch.from_numpy(numbers["totals"]).to(self._space.dtype))
         self._last = numbers["last_window"]
@@ -114,7 +116,7 @@ class Watch:
             torch.empty_like(tensor, device=values.device).copy_(values)
             for tensor, values in zip(self._space.tensors(), seen)
         ]
-        copy_each(self._samples.last, self._samples.entries_of(copies))
+        copy_each(self._samples.last(), self._samples.entries_of(copies))
 
     def _sample(self) -> None:
         is_full = self._samples.add()
@@ -137,7 +139,7 @@ class Watch:
 
     def _over_shards(self, totals: Tensor) -> Tensor:
         shards = self._space.shards
-        return shards.each(totals.T.clone(), list(range(totals.shape[1]))).T if shards.has_mesh else totals
+        return shards.each(totals.clone(), list(range(totals.shape[1]))) if shards.has_mesh else totals
 
     def _read(self, totals: Tensor) -> Array:
         return self._over_shards(totals).cpu().double().numpy().copy()
