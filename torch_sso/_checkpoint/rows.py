@@ -14,15 +14,15 @@ from torch_sso._vector.transfer import copy_each
 
 
 def write_rows(method: Method) -> tuple[dict[str, Any], list[Entry]]:
-    """What goes into the body, and an entry for each of the method's parameters.
+    """What goes into the body, and an entry on the host for each of the method's parameters.
 
     A stack's shape may never change, so vectors beyond the method's capacity go into the body.
     """
     view, (tree, vectors) = method.view, Snapshot.gather(method)
     stacked, more = vectors[: method.capacity], vectors[method.capacity :]
-    stacks = [zeros_on_demand((method.capacity, *piece.shape), view) for piece in view.tensors()]
+    stacks = [zeros_on_demand((method.capacity, *piece.shape), view.dtype) for piece in view.tensors()]
     for row, vector in enumerate(stacked):
-        copy_each([stack[row] for stack in stacks], view.split(vector).pieces)
+        copy_each([stack[row] for stack in stacks], view.split(vector.cpu()).pieces)
     entries = [{"rows": export(stack, param, True)} for stack, param in zip(stacks, view.params)]
     more_rows = [encode_array(vector.cpu().numpy()) for vector in more]
     return {"method": tree, "rows": len(stacked), "more_rows": more_rows}, entries

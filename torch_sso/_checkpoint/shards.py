@@ -17,7 +17,9 @@ def export(part: Tensor, param: Any, is_stacked: bool = False) -> Tensor:
 
     whole = torch.empty([*part.shape[:is_stacked], *param.shape, *[2] * param.is_complex()], device="meta")
     layout = param.device_mesh, placements(param, is_stacked)
-    return DTensor.from_local(part, *layout, shape=whole.shape, stride=whole.stride())
+    # Given the part itself, `from_local` would move it to the mesh's device.
+    empty = DTensor.from_local(part.to("meta"), *layout, shape=whole.shape, stride=whole.stride())
+    return DTensor(part, empty._spec, requires_grad=False)
 
 
 def own_part(saved: Tensor, param: Any, is_stacked: bool = False) -> Tensor:

@@ -34,7 +34,7 @@ Build = Callable[[list[Tensor]], M]
 
 @dataclass
 class Snapshot:
-    """A copy of a method's state: its vectors as the rows of one matrix, and a tree of all the rest."""
+    """A method's state, copied to the host: its vectors as the rows of one matrix, and a tree of the rest."""
 
     tree: Any
     rows: Tensor | list[Tensor]
@@ -42,7 +42,7 @@ class Snapshot:
     @classmethod
     def encode(cls, method: Method) -> "Snapshot":
         view, (tree, vectors) = method.view, cls.gather(method)
-        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device=view.device)
+        rows = torch.empty(len(vectors), view.length, dtype=view.dtype, device="cpu")
         for row, vector in zip(rows, vectors):
             row.copy_(vector)
         return cls(tree, rows)

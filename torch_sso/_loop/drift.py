@@ -1,5 +1,6 @@
-"""Closures with a state that follows the parameters, such as the power iteration of `spectral_norm`."""
+"""Closures that do not repeat: by rounding, or by a state such as the power iteration of `spectral_norm`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from torch_sso._loop.objective import Point
 from torch_sso._vector.flat import FlatView
 
 _ONWARDS = 0.5  # the least cosine between two jumps of the gradient; noise gives -0.5
+_ERRORS, _SCATTERS = 32, 4
 _STEADY = 1.03  # the most that a schedule's jumps differ in length
 
 
@@ -18,6 +20,8 @@ class Drift:
 
     is_found: bool = False
     tests_left: int = 3  # while it is not
+    scatter: float = 0.0  # the distance between two calls' gradients at one point, where that is no drift
+    largest_loss: float = 0.0
 
     def follow(
         self, view: FlatView, before: Tensor, point: Point, repeat: Callable[[Point], Point | None]
@@ -30,6 +34,7 @@ class Drift:
         if (again := repeat(point)) is None:
             return None
         cosine, ratio = _compare(view, jump, jump := again.gradient - point.gradient)
+        self.scatter = 0.0 if cosine > _ONWARDS or not ratio else view.norm(jump)
         if not ratio:
             self.tests_left = 0
         if not cosine > _ONWARDS:
@@ -42,6 +47,18 @@ class Drift:
         cosine, ratio = _compare(view, jump, last.gradient - later)
         self.is_found = cosine > _ONWARDS and not 1 / _STEADY < ratio < _STEADY
         return last if cosine > _ONWARDS else None
+
+    def is_rounding(self, view: FlatView, before: Tensor, point: Point, last: float, epsilon: float) -> bool:
+        """Whether `point` differs from the `last` loss and gradient only as sums in a varying order do.
+
+        A loss that has fallen far keeps the rounding errors of the large terms that cancel in it.
+        """
+        size = abs(point.loss)
+        blur = math.sqrt(epsilon) * size + _ERRORS * epsilon * math.sqrt(size * self.largest_loss)
+        if not self.scatter or abs(point.loss - last) > blur:
+            return False
+        self.tests_left = max(self.tests_left, 1)  # the scatter changes as the run goes on
+        return view.norm(point.gradient - before) <= _SCATTERS * self.scatter
 
 
 def _compare(view: FlatView, first: Tensor, second: Tensor) -> tuple[float, float]:

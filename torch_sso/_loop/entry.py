@@ -104,11 +104,15 @@ class Entry:
     ) -> tuple[Point, Setting]:
         """The starting point and the step's setting, from what `measure` has just given."""
         require_finite(point.loss, point.gradient_norm)
-        if self.loss is not None:
-            self.changed = self._has_changed(point, self.loss, objective.epsilon)
+        self.drift.largest_loss = max(self.drift.largest_loss, abs(point.loss))
+        if (last := self.loss) is not None:
+            self.changed, drifted = self._has_changed(point, last, objective.epsilon), None
+            if self.changed and lr and not self._is_rounding(point, last, objective):
+                drifted = self.follow_drift(point, last, objective, options)  # which measures the rounding
+            self.changed = self.changed and not self._is_rounding(point, last, objective)
             if not self.changed:
                 self.changes.forget()
-            elif lr and (drifted := self.follow_drift(point, self.loss, objective, options)):
+            elif drifted:
                 point = drifted
             elif options["minibatch"] is None and options["max_iter"] in (None, 1) and lr:
                 may_probe = options["max_iter"] is None and not options.get("max_step")  # it may go far
@@ -133,6 +137,10 @@ class Entry:
         if changed:
             self.changes.note_change(point.gradient_norm)
         return changed
+
+    def _is_rounding(self, point: Point, last: float, objective: Objective) -> bool:
+        epsilon, before = min(objective.epsilon, FLOAT32_EPSILON), self.gradient
+        return before is not None and self.drift.is_rounding(self._view, before, point, last, epsilon)
 
     def follow_drift(
         self, point: Point, last: float, objective: Objective, options: dict[str, Any]

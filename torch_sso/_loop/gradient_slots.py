@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import local
+from torch_sso._vector.transfer import copy_each, read_numbers, zero_each
 from torch_sso._warn import warn
 
 
@@ -26,6 +27,9 @@ class GradientSlots:
 
     A closure may not clear the gradients, or may write into them in place, so each is replaced by fresh
     zeros. Once a closure is seen to discard those, None does for the rest of the step.
+
+    The exception is a closure that replays a CUDA graph. It writes to the tensors that `.grad` had at the
+    capture, so those have to stay, and are cleared in place.
     """
 
     def __init__(self, params: list[Tensor]) -> None:
@@ -35,6 +39,8 @@ class GradientSlots:
         self._from_outside: list[Tensor | None] = []
         # Zeros that a call left as they were. It may have written zeros, and may count on finding them.
         self._unwritten: dict[Tensor, Tensor] = {}
+        self._replays: bool | None = None
+        self.suspects: dict[Tensor, Tensor] = {}  # old gradients, after a call that may have replayed a graph
 
     def begin_step(self) -> None:
         """Note the gradients that have been computed since the last step."""
@@ -46,7 +52,7 @@ class GradientSlots:
 
     def end_step(self) -> None:
         self._left = [None if grad is None else (weakref.ref(grad), _version(grad)) for grad in self._grads()]
-        self._from_outside = []
+        self._from_outside, self.suspects = [], {}
 
     def are_empty(self) -> bool:
         return all(param.grad is None for param in self._params)
@@ -62,7 +68,10 @@ class GradientSlots:
         for param, zeros in self._unwritten.items() if self.are_empty() else ():
             param.grad = zeros
 
-    def call(self, closure: Any) -> Any:
+    def call(self, closure: Any, is_first: bool) -> Any:
+        if self._replays:
+            _clear([grad for grad in self._grads() if grad is not None])
+            return closure()
         if self._discards:
             for param in self._params:
                 param.grad = None
@@ -77,23 +86,47 @@ class GradientSlots:
         self._discards = has_swapped and not kept
         # A write through .data or NumPy leaves the version alone, so only the values can tell.
         doubtful = [(e, grad) for e, grad in kept if _stamp(grad) == e.stamp or _version(e.old) != e.version]
-        written = torch.stack([local(grad).any() for _, grad in doubtful]).tolist() if doubtful else []
+        written = _are_nonzero([grad for _, grad in doubtful])
         for ((param, _, _, old, version), zeros), is_written in zip(doubtful, written):
             if not is_written and (_version(old) != version or old.is_inference()):
                 param.grad = old  # the closure may have kept a reference to it
             elif not is_written:
                 param.grad, self._unwritten[param] = None, zeros
+        if is_first and kept and result is not None and self._replays is None:
+            olds = {e.param: e.old for e, _ in kept if not e.old.is_inference()}
+            is_blank = not any(_are_nonzero([grad for grad in self._grads() if grad is not None]))
+            self.suspects = olds if is_blank and any(_are_nonzero(list(olds.values()))) else {}
         if not self.are_empty():
             self._from_outside = []
         return result
+
+    def call_with_suspects(self, closure: Any) -> Any:
+        """Find out whether the closure writes to them. If not, all is left as it was."""
+        suspects, self.suspects, grads = self.suspects, {}, self._grads()
+        olds = list(suspects.values())
+        backups = [old.clone() for old in olds]
+        try:
+            _clear(olds)
+            for param, old in suspects.items():
+                param.grad = old
+            result = closure()
+            self._replays = any(_are_nonzero(olds))
+            return result
+        finally:
+            if not self._replays:
+                copy_each(olds, backups)
+                for param, grad in zip(self._params, grads):
+                    param.grad = grad
 
     def _swap_for_zeros(self) -> dict[int, _Swap]:
         """Zeros that the closure discards are freed at once, and so is the gradient that they replaced."""
         swaps: dict[int, _Swap] = {}
         unwritten, self._unwritten = self._unwritten, {}
-        for index, (param, old) in enumerate(zip(self._params, self._grads())):
-            old = unwritten.get(param) if old is None else old
-            param.grad = _zeros_like(old) if old is not None and old.layout is torch.strided else None
+        olds = [
+            unwritten.get(param) if old is None else old for param, old in zip(self._params, self._grads())
+        ]
+        for index, (param, old, empty) in enumerate(zip(self._params, olds, _zeros_like(olds))):
+            param.grad = empty
             if old is not None and param.grad is not None:
                 zeros = weakref.ref(param.grad, partial(swaps.pop, index))
                 swaps[index] = _Swap(param, zeros, _stamp(param.grad), old, _version(old))
@@ -125,6 +158,15 @@ class GradientSlots:
             )
 
 
+def _clear(grads: list[Tensor]) -> None:
+    zero_each([local(grad) for grad in grads])
+
+
+def _are_nonzero(grads: list[Tensor]) -> list[bool]:
+    parts = [local(grad.coalesce().values() if grad.is_sparse else grad) for grad in grads]
+    return [size != 0 for size in read_numbers(torch._foreach_norm(parts, 1))] if parts else []
+
+
 def _version(grad: Tensor) -> int:
     return -1 if grad.is_inference() else grad._version
 
@@ -134,9 +176,9 @@ def _stamp(grad: Tensor) -> tuple[int, int]:
     return _version(grad), local(grad).data_ptr()
 
 
-def _zeros_like(grad: Tensor) -> Tensor:
-    """With a version, in any mode."""
-    if not torch.is_inference_mode_enabled():
-        return torch.zeros_like(grad)
-    with torch.inference_mode(False):
-        return torch.zeros_like(grad)
+def _zeros_like(grads: list[Tensor | None]) -> list[Tensor | None]:
+    """For the dense ones. They have a version, in any mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        zeros = [torch.empty_like(g) if g is not None and g.layout is torch.strided else None for g in grads]
+        _clear([each for each in zeros if each is not None])
+    return zeros

@@ -139,13 +139,19 @@ class ClosureLine:
         looks = edits.seen or self._trials == 2 or objective.calls == 2
         edited = [walker.read_parameters(walker.trial, gradient)] if looks else []
         objective.read_gradient(gradient)
-        point, (slope, *changed) = objective.measure(
-            returned, walker.trial.vector, gradient.vector, *edited, along=self._tangent
+        is_plain = self._trials == 1 and step == self.first_step and not (edits.seen or self._rule.box)
+        foresee = self.direction.foresee if is_plain else None
+        sums = [*edited, foresee(gradient.vector)] if foresee else edited
+        point, (slope, *totals) = objective.measure(
+            returned, walker.trial.vector, gradient.vector, *sums, along=self._tangent
         )
+        changed = any(totals[: len(edited)])
         if not (point.is_finite() and math.isfinite(slope)):
             return None
-        self._kept[step] = point
-        return Trial(step, point.loss, self._follow_edits(step) if any(changed) else slope)
+        self._kept[step] = (
+            point._replace(foreseen=totals[len(edited) :]) if foresee and not changed else point
+        )
+        return Trial(step, point.loss, self._follow_edits(step) if changed else slope)
 
     def _follow_edits(self, step: float) -> float:
         """Take the trial to be where the closure put it, and return the slope of the entries left alone."""

@@ -42,6 +42,7 @@ class Point(NamedTuple):
     gradient_norm: float
     held: Tensor | None = None  # the entries that the gradient presses against a bound, if there are any
     free_gradient: Tensor | None = None  # zero on those
+    foreseen: list[float] | None = None  # what `Direction.foresee` gave
 
     @property
     def projected(self) -> Tensor:
@@ -148,8 +149,12 @@ class Objective:
 
     def _counted_call(self) -> Any:
         self.calls += 1
-        result = self._slots.call(self._run_closure)
+        result = self._slots.call(self._run_closure, self.calls == 1 and self.view.ranks.shards == 1)
         self._counts["func_evals"] += 1
+        if self._slots.suspects and self.calls_left:
+            self.calls += 1
+            result = self._slots.call_with_suspects(self._run_closure)
+            self._counts["func_evals"] += 1
         return result
 
     def as_the_user(self, action: Callable[[], Any]) -> Any:
@@ -181,7 +186,8 @@ class Objective:
             extras = (torch.dot(projected, along), *extras)
         if value.dtype is not view.dtype and value.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(value.dtype).eps)
-        values = torch.stack([value, torch.dot(projected, projected), *extras])
+        join = torch.hstack if extras and extras[-1].dim() else torch.stack  # the last may be a vector
+        values = join([value, torch.dot(projected, projected), *extras])
         mean, square, *totals = view.ranks.agree(values).tolist()
         mean = self.last_loss = mean * self.sign / view.ranks.shards
         norm = view.norm(projected, square) if math.isfinite(mean) else math.nan

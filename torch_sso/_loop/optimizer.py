@@ -36,8 +36,9 @@ from torch_sso._loop.options import SEARCHES, Options, check_group, checked, war
 from torch_sso._loop.rule import Rule
 from torch_sso._loop.shared import SharedOptions
 from torch_sso._vector.box import Box, bounded_members
-from torch_sso._vector.flat import FlatView, Groups, all_params, learning_rate, trainable
+from torch_sso._vector.flat import FlatView, Groups, all_params, learning_rates, trainable
 from torch_sso._vector.ranks import GroupHandle
+from torch_sso._vector.transfer import refuse_capture
 from torch_sso._warn import warn
 from torch_sso.line_search import LineSearch, StrongWolfe
 from torch_sso.report import StepReport, StopReason
@@ -179,9 +180,10 @@ class DescentOptimizer(Checkpointed):
 
     @torch.no_grad()
     def _step_in_mode(self, closure: Closure | None, in_inference: bool) -> Any:
+        refuse_capture(self._name)
         self._take_edits()
         options = self.param_groups[0]
-        rates = [_checks.number("lr", learning_rate(group)) for group in self.param_groups]
+        rates = [_checks.number("lr", rate) for rate in learning_rates(self.param_groups)]
         if closure is None and any(rates):
             raise TypeError(
                 f"{self._name}.step needs a closure that computes the loss, calls backward() and returns "

@@ -1,7 +1,7 @@
 """Gives a step's calls the same random numbers, and yet new ones to code that draws only now and then."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sso._warn import warn
 
 T = TypeVar("T")
-State = list[Tensor]  # of the host's generator and of the device's, both on the host
+State = list[Tensor]  # of the host's generator and of the accelerators', all on the host
 _UNWATCHED = 10  # calls after one that drew nothing
 
 
@@ -25,7 +25,7 @@ class Randomness:
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._accelerator: Any = None if device.type == "cpu" else torch.get_device_module(device)
+        self._accelerators: list[torch.device] = []
         self.redraws = False  # whether the closure has been found to draw more in some calls
         self._has_warned = False
         self._base: State = []
@@ -34,6 +34,7 @@ class Randomness:
         self._is_in_doubt = False
 
     def begin_step(self) -> None:
+        self._accelerators = _accelerators_in_use(self._device)
         self._start, self._varies = self._read(), False
         self._move_base(self._start)
 
@@ -99,7 +100,7 @@ class Randomness:
         """Two states do not show which is further on, so neither is safe to go on from."""
         self._write(self._front)
         seed = int(torch.randint(2**62, (), device="cpu"))
-        devices = [torch.device("cpu"), *[self._device] * bool(self._accelerator)]
+        devices = [torch.device("cpu"), *self._accelerators]
         return [torch.Generator(device).manual_seed(seed).get_state() for device in devices]
 
     def _warn_once(self) -> None:
@@ -111,13 +112,20 @@ class Randomness:
             )
 
     def _read(self) -> State:
-        on_device = [self._accelerator.get_rng_state(self._device)] if self._accelerator else []
-        return [torch.get_rng_state(), *on_device]
+        others = (torch.get_device_module(device).get_rng_state(device) for device in self._accelerators)
+        return [torch.get_rng_state(), *others]
 
     def _write(self, state: State) -> None:
         torch.set_rng_state(state[0])
-        if self._accelerator:
-            self._accelerator.set_rng_state(state[1], self._device)
+        for device, own in zip(self._accelerators, state[1:]):
+            torch.get_device_module(device).set_rng_state(own, device)
+
+
+def _accelerators_in_use(own: torch.device) -> list[torch.device]:
+    """The parameters' `own`, and every GPU on which this process holds memory: the closure may draw there."""
+    count = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
+    used = [torch.device("cuda", index) for index in range(count) if torch.cuda.memory_reserved(index)]
+    return list(dict.fromkeys([own] * (own.type != "cpu") + used))
 
 
 def _same(first: State, second: State) -> bool:

@@ -1,5 +1,6 @@
 """What a closure-based method has to supply: a direction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
@@ -25,6 +26,8 @@ class Direction:
     straight: float = 0.0  # under bounds, a step up to which the path is known not to bend
     is_the_rules: bool = True  # False for that of a survey, from which the rule cannot learn
     is_checked: bool = True  # False if the first trial is to be taken without a closure call
+    # From the first trial's gradient, sums that the rule will need. They share the trial's synchronisation.
+    foresee: Callable[[Tensor], Tensor] | None = None
 
 
 class Arrival(Enum):

@@ -37,8 +37,8 @@ class Walker:
         """Read them as `written`, but for others' changes. Return 1 if any, else 0, without a sync."""
         self.view.read(out)
         if self.view.rounds:
-            for held, given, tensor in zip(written.pieces, out.pieces, self.view.tensors()):
-                torch.where(held.to(tensor.dtype) == tensor, held, given, out=given)
+            is_same = self.view.rounded(written.vector) == out.vector
+            torch.where(is_same, written.vector, out.vector, out=out.vector)
         return self.view.has_any(written.vector != out.vector)
 
     def go_to(self, x: Tensor) -> None:

@@ -24,11 +24,11 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, a
     return _made(lambda: torch.zeros(shape, dtype=dtype, device=device), size, device, message)
 
 
-def zeros_on_demand(shape: tuple[int, ...], view: FlatView) -> Tensor:
-    """On a CPU they take memory only where they are written to, because NumPy asks for untouched pages."""
-    if view.device.type != "cpu" or math.prod(shape) * view.dtype.itemsize < _WORTH_SPARING:
-        return torch.zeros(shape, dtype=view.dtype, device=view.device)
-    return torch.from_numpy(np.zeros(shape, np.float64 if view.dtype == torch.float64 else np.float32))
+def zeros_on_demand(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """On the host. They take memory only where they are written to, as NumPy asks for untouched pages."""
+    if math.prod(shape) * dtype.itemsize < _WORTH_SPARING:
+        return torch.zeros(shape, dtype=dtype, device="cpu")
+    return torch.from_numpy(np.zeros(shape, np.float64 if dtype == torch.float64 else np.float32))
 
 
 def require_room(copies: int, view: FlatView) -> None:

@@ -1,8 +1,10 @@
 """The one place where parameters become a vector and a vector becomes parameters."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
-from itertools import accumulate
+from itertools import accumulate, groupby
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +12,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_sso._vector.ranks import GroupHandle, Ranks, is_sharded
-from torch_sso._vector.transfer import copy_each, read_numbers
+from torch_sso._vector.transfer import copy_each, read_numbers, zero_each
 
 Groups = list[dict[str, Any]]
 
@@ -75,6 +77,10 @@ class FlatView:
         self._sizes = [tensor.numel() for tensor in tensors]
         self.offsets = [0, *accumulate(self._sizes)]
         self.length = self.offsets[-1]
+        self._runs = [  # of neighbours that have one dtype
+            (dtype, sum(tensor.numel() for tensor in run))
+            for dtype, run in groupby(tensors, attrgetter("dtype"))
+        ]
         self.dimension = sum(map(entry_count, params))
 
     def describes(self, params: list[Tensor]) -> bool:
@@ -103,6 +109,15 @@ class FlatView:
     def write(self, source: Buffer) -> None:
         copy_each(self.tensors(), source.pieces)
 
+    def rounded(self, vector: Tensor) -> Tensor:
+        """As the parameters would hold it."""
+        sizes = [size for _, size in self._runs]
+        cast = {dtype: vector.to(dtype).to(vector.dtype) for dtype in dict(self._runs)}
+        if len(cast) == 1:
+            return cast[self._runs[0][0]]
+        parts = {dtype: each.split_with_sizes(sizes) for dtype, each in cast.items()}
+        return torch.cat([parts[dtype][place] for place, (dtype, _) in enumerate(self._runs)])
+
     def gradients(self) -> list[Tensor | None]:
         """Each parameter's gradient, shaped like its piece. A sparse one stays sparse."""
         grads = [param.grad for param in self.params]
@@ -113,15 +128,15 @@ class FlatView:
         ]
 
     def read_gradients(self, out: Buffer) -> None:
-        pieces, dense = [], []
+        pieces, dense, missing = [], [], []
         for piece, grad in zip(out.pieces, self.gradients()):
             if grad is None:
-                piece.zero_()
+                missing.append(piece)
             else:
                 pieces.append(piece)
                 dense.append(grad if grad.layout is torch.strided else grad.to_dense())
-        if dense:
-            copy_each(pieces, dense)
+        copy_each(pieces, dense)
+        zero_each(missing)
 
     def groups_of_params(self, groups: Groups) -> Groups:
         """The group of each parameter in the view."""
@@ -138,10 +153,14 @@ class FlatView:
 
     def scale(self, vector: Tensor, factors: Iterable[float]) -> Tensor:
         """Multiply each parameter's piece by its factor, in place. A factor of 0 clears NaN too."""
-        for index, factor in enumerate(factors):
-            if factor != 1:
-                piece = vector[self.offsets[index] : self.offsets[index + 1]]
-                piece.mul_(factor) if factor else piece.zero_()
+        pieces, start = defaultdict(list), 0
+        for factor, run in groupby(zip(factors, self.offsets[1:]), itemgetter(0)):
+            *_, (_, stop) = run
+            pieces[factor].append(vector[start:stop])
+            start = stop
+        zero_each(pieces.pop(0, []))
+        for factor in pieces.keys() - {1}:
+            torch._foreach_mul_(pieces[factor], factor)
         return vector
 
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
@@ -181,11 +200,7 @@ class FlatView:
 
     def overflows(self, new: Tensor, old: Tensor) -> bool:
         """Whether writing `new` over `old` would make a finite parameter infinite or NaN."""
-        lost = [
-            (before.isfinite() & ~after.to(tensor.dtype).isfinite()).any()
-            for tensor, after, before in zip(self.tensors(), self.split(new).pieces, self.split(old).pieces)
-        ]
-        return self.anywhere(torch.stack(lost))
+        return self.anywhere(old.isfinite() & ~self.rounded(new).isfinite())
 
 
 def learning_rate(group: dict[str, Any]) -> float:

@@ -52,14 +52,14 @@ def block_size(side: int, largest: int) -> int:
     return math.ceil(side / count)
 
 
-def batches_of_one_shape(view: FlatView, indices: Iterable[int], entries: int) -> list[list[int]]:
+def batches_of_one_shape(view: FlatView, indices: Iterable[int], entries: float) -> list[list[int]]:
     """These parameters, in batches of one kind and at most so many `entries`, or else alone."""
     kinds = defaultdict(list)
     for index in indices:
         kinds[matrix_shape(view.params[index]), view.params[index].dim() > 1].append(index)
     batches = []
     for (shape, _), members in kinds.items():
-        most = max(1, entries // max(math.prod(shape), 1))
+        most = max(1, int(min(entries / max(math.prod(shape), 1), len(members))))
         batches += [members[start : start + most] for start in range(0, len(members), most)]
     return batches
 

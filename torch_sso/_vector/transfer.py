@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+MPS = "mps"
+
 
 def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """Copy each source to its target, with one fused call for each pair of dtypes.
@@ -26,12 +28,18 @@ def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         torch._foreach_copy_(*alike)
 
 
+def zero_each(tensors: Sequence[Tensor]) -> None:
+    """With one fused call for each dtype."""
+    for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
+        torch._foreach_zero_([tensor for tensor in tensors if tensor.dtype == dtype])
+
+
 def upload(values: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Move a small tensor from the host without waiting for the device's queue.
 
     CUDA stages the values before it returns. MPS reads them later, when they may be gone, so it has to wait.
     """
-    return values.to(dtype or values.dtype).to(device, non_blocking=device.type != "mps")
+    return values.to(dtype or values.dtype).to(device, non_blocking=device.type != MPS)
 
 
 def read_numbers(values: Sequence[Tensor | float]) -> list[float]:
@@ -47,11 +55,24 @@ def read_numbers(values: Sequence[Tensor | float]) -> list[float]:
     return list(map(float, numbers))
 
 
+def as_tensor(values: Any) -> Tensor:
+    """A tensor stays where it is, and anything else on the host, whatever torch's default device is."""
+    return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")
+
+
+def refuse_capture(name: str) -> None:
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            f"A CUDA graph cannot capture {name}.step(), which decides anew in each step what to launch. "
+            "Capture the forward and backward passes alone, and call step() outside the graph."
+        )
+
+
 def on_host(tensor: Tensor) -> Tensor:
     """A contiguous copy that takes none of an accelerator's memory."""
     return tensor.to("cpu", copy=True).contiguous()
 
 
-def can_write_product(out: Tensor) -> bool:
-    """Whether a matrix product may go straight into `out`. On macOS 14 a slice loses it (pytorch#193385)."""
-    return out.is_cpu or out.is_cuda or (out.is_contiguous() and not out.storage_offset())
+def can_write_product(device: torch.device) -> bool:
+    """Whether a matrix product may go straight into a slice. On macOS 14 it is lost (pytorch#193385)."""
+    return device.type != MPS

@@ -18,11 +18,11 @@ from torch_sso._checkpoint.format import (
     packed,
 )
 from torch_sso._checkpoint.optimizer import check_pickle
-from torch_sso._vector.flat import all_params, local
+from torch_sso._vector.flat import local
 from torch_sso.projective_gd._entries import read_histories, write_histories
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._inner import is_private, layers, name_of
-from torch_sso.projective_gd._inner_checkpoint import copied, load_inner
+from torch_sso.projective_gd._inner_checkpoint import load_inner, save_inner
 from torch_sso.projective_gd._jump import JumpSettings
 from torch_sso.projective_gd._older import migrate
 from torch_sso.projective_gd._run import Run
@@ -34,7 +34,7 @@ _OPAQUE = "torch_sso_inner"  # the key of an inner checkpoint that has a form of
 
 def write(run: Run) -> StateDict:
     groups = run.inner.param_groups
-    checkpoint = copied(run.inner.state_dict(), all_params(groups))
+    checkpoint = save_inner(run.inner)
     if not has_usual_form(checkpoint, groups):
         bare = packed([{"params": group["params"]} for group in groups])
         checkpoint = {"state": {}, "param_groups": bare, _OPAQUE: checkpoint}

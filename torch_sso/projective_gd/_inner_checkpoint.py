@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_leaves
 
 from torch_sso._checkpoint.format import StateDict, has_usual_form, refuse
 from torch_sso._vector.flat import all_params
@@ -21,12 +22,24 @@ _TELLING_OPTIONS = {"betas", "dampening", "alpha", "lr_decay", "history_size", "
 _SHAPED_LIKE_PARAMETER = ("momentum_buffer", "exp_avg", "exp_avg_sq", "square_avg", "sum")
 
 
-def copied(value: Any, params: list[Tensor]) -> Any:
-    """A deep copy that still refers to the same `params`, and has no graphs."""
-    memo: dict[int, Any] = {id(param): param for param in params}
+def save_inner(inner: Optimizer) -> Any:
+    """A copy of its checkpoint. What torch's loading would move back to the device goes to the host."""
+    checkpoint, params = inner.state_dict(), all_params(inner.param_groups)
+    loads_as_usual = type(layers(inner)[-1]).load_state_dict is Optimizer.load_state_dict
+    state = checkpoint["state"] if loads_as_usual and has_usual_form(checkpoint, inner.param_groups) else {}
+    away = [
+        leaf for leaf in tree_leaves(state) if isinstance(leaf, Tensor) and leaf.dim() and not leaf.is_cpu
+    ]
+    on_host = {id(tensor): tensor.detach().cpu() for tensor in away if not _is_quantised(tensor)}
+    return copied(checkpoint, params, on_host)
+
+
+def copied(value: Any, params: list[Tensor], known: dict[int, Tensor] | None = None) -> Any:
+    """A deep copy that still refers to the same `params`, and has no graphs. Some copies may be `known`."""
+    memo: dict[int, Any] = {**(known or {}), **{id(param): param for param in params}}
 
     def detach(item: Any) -> None:
-        if isinstance(item, Tensor) and not item.is_leaf:  # deepcopy refuses these
+        if isinstance(item, Tensor) and id(item) not in memo and not item.is_leaf:  # deepcopy refuses these
             memo[id(item)] = item.detach().clone()
         elif isinstance(item, Tensor) and id(item) not in memo and _is_quantised(item):
             memo[id(item)] = _rebuilt(item)

@@ -133,7 +133,7 @@ def _factors(gram: Tensor) -> Tensor:
 
 def _multiply(left: Tensor, right: Tensor, out: Tensor) -> None:
     # A product straight into a strided tensor would be made one block at a time.
-    if out.is_contiguous() and out.dtype == left.dtype and can_write_product(out):
+    if out.is_contiguous() and out.dtype == left.dtype and can_write_product(out.device):
         torch.bmm(left, right, out=out.flatten(0, 1))
     elif out.stride(2) == 1:
         out.mT.copy_(torch.bmm(right.mT, left.mT).view(out.mT.shape))

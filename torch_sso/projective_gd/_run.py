@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from torch_sso._loop.objective import scalar_loss
 from torch_sso._vector.ranks import GroupHandle
+from torch_sso._vector.transfer import refuse_capture
 from torch_sso.projective_gd._eager import eager
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
@@ -87,6 +88,7 @@ class Run:
     def _begin_step(self) -> bool:
         """Return whether the coming step is part of the path. `_end_inner_step` must follow."""
         self.refuse_if_averaged("step")
+        refuse_capture("ProjectiveGD")
         self.notices.note_step()
         groups, is_adaptive = self.inner.param_groups, self.histories.variant == "adaptive"
         if self._would_leak(is_adaptive):

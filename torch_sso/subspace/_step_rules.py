@@ -92,7 +92,9 @@ class HessianRegression:
         excess = (problem.loss_changes - problem.offsets @ problem.gradient) / lengths**2 - prior / 2
         design = torch.from_numpy(quadratic_terms(units.numpy()))
         entries = torch.linalg.pinv(design, rtol=_RANK_TOLERANCE) @ excess
-        return torch.from_numpy(symmetric(entries.numpy(), size)) + prior * torch.eye(size).to(entries)
+        return torch.from_numpy(symmetric(entries.numpy(), size)) + prior * torch.eye(size, device="cpu").to(
+            entries
+        )
 
     def __call__(self, problem: LocalProblem) -> Tensor:
         return _newton_step(self.hessian(problem), problem)

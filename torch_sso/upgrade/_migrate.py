@@ -48,9 +48,9 @@ def _stand_ins(checkpoint: StateDict, body: dict[str, Any], key: str) -> Groups:
         stack = checkpoint["state"].get(name, {}).get(key)
         stack = stack[0] if isinstance(stack, tuple) else stack
         if stack is None:
-            params.append(torch.zeros(()).expand(shape))
+            params.append(torch.zeros((), device="cpu").expand(shape))
             continue
-        zeros = torch.zeros(stack.shape[1:], dtype=stack.real.dtype)
+        zeros = torch.zeros(stack.shape[1:], dtype=stack.real.dtype, device=stack.device)
         params.append((zeros if zeros.dim() == len(shape) else torch.view_as_complex(zeros)).requires_grad_())
     each = iter(params)
     return [{"params": [next(each) for _ in group["params"]]} for group in saved]

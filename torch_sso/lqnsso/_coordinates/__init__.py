@@ -26,6 +26,8 @@ class Plain(Memory):
 
     def refit(self, space: Subspace, point: Point) -> None: ...
 
+    def note(self, gradient: Tensor) -> None: ...
+
     def row_of(self, point: Point, scratch: Tensor) -> Tensor:
         return point.projected
 
@@ -87,11 +89,11 @@ class Learned(Memory):
 
     def row_of(self, point: Point, scratch: Tensor) -> Tensor:
         if not self.noise or point.held is not None:  # otherwise the mean has it
-            self._note(point.gradient)
+            self.note(point.gradient)
         return self.as_row(point.projected, scratch)
 
     def row_of_mean(self, mean: Tensor, scratch: Tensor) -> Tensor:
-        self._note(mean)
+        self.note(mean)
         return self.as_row(mean, scratch)
 
     def as_row(self, gradient: Tensor, scratch: Tensor | None = None) -> Tensor:
@@ -129,7 +131,8 @@ class Learned(Memory):
         if self.noise and state["noise"].get("is_unfitted"):
             self.noise.whiten()
 
-    def _note(self, gradient: Tensor) -> None:
+    def note(self, gradient: Tensor) -> None:
+        """Which entries have had one."""
         if self._has_had_gradient is not None:
             self._has_had_gradient.bitwise_or_(gradient.bool())
 

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_sso._vector.transfer import can_write_product, upload
+
 _DAMPING = 1e-4  # times the mean diagonal; float32 sums are not definite with much less
 _SHRINKAGE = 0.03
 _LARGE = 2**16  # entries
@@ -18,7 +20,7 @@ class Blocks:
     """
 
     def __init__(self, blocks: Tensor, like: Tensor, rows: slice | None) -> None:
-        self._size, blocks = blocks.shape[-1], blocks.to(like).contiguous()
+        self._size, blocks = blocks.shape[-1], upload(blocks.contiguous(), like.device, like.dtype)
         self._blocks = blocks[:, rows or slice(None), 0] if self._size == 1 else blocks.flatten(0, 1)
 
     def times(self, matrices: Tensor) -> Tensor:
@@ -37,10 +39,22 @@ class Blocks:
         """Write `times(matrices.mT).mT` with no copies, if it is one large matrix that allows that."""
         (vectors, count, rows, side), size = matrices.shape, self._size
         is_plain = vectors == count == 1 and size > 1 and not side % size and matrices.is_contiguous()
-        if fits := is_plain and rows * side > _LARGE and matrices is not out:
+        if (
+            fits := is_plain
+            and rows * side > _LARGE
+            and matrices is not out
+            and can_write_product(out.device)
+        ):
             source, target = (each.view(rows, -1, size).transpose(0, 1) for each in (matrices, out))
             torch.bmm(source, self._blocks.mT, out=target)
         return fits
+
+
+def block_squares(matrices: Tensor, size: int) -> Tensor:
+    """The diagonal blocks of X Xᵀ, summed over the vectors, for `matrices` as in `Blocks.times`."""
+    blocks = padded(matrices, size).unflatten(2, (-1, size))
+    wide = blocks.permute(1, 2, 3, 0, 4).flatten(3).flatten(0, 1)
+    return torch.bmm(wide, wide.mT).unflatten(0, blocks.shape[1:3])
 
 
 def padded(matrices: Tensor, size: int) -> Tensor:

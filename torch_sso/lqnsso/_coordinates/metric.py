@@ -1,5 +1,6 @@
 """The learned metric: coordinates in which a move Z is the move L Z Rᵀ of a weight matrix."""
 
+import math
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape, block_size
-from torch_sso.lqnsso._coordinates.factor import Blocks, correction, inverted, padded
+from torch_sso.lqnsso._coordinates.factor import Blocks, block_squares, correction, inverted
+from torch_sso.lqnsso._coordinates.packed import Packed, is_worth_packing
 
 _LONG_SIDE = 256  # a longer one is diagonal, unless the other side is wide enough to pay for its blocks
 _WIDE_ENOUGH = 16
@@ -32,11 +34,15 @@ class Metric:
         batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
         self.shapes = [stack.shape for stack in self._stacks]
+        self._whole_stacks = [
+            MatrixStack(view, each) for each in batches_of_one_shape(view, members, math.inf)
+        ]
         self.reset(largest_block)
 
     def reset(self, largest_block: int, for_noise: bool = False) -> None:
         """Factors `for_noise` are symmetric, and only the sides that have blocks get one."""
         self._for_noise = for_noise
+        self._packed: Packed | None = None
         factors = [[self._identity(stack, side, largest_block) for side in (0, 1)] for stack in self._stacks]
         # A side of length 1 would only repeat the other side's scale.
         sides = [([i for i in (0, 1) if s[i] > 1] or [0]) if all(s) else [] for s in self.shapes]
@@ -49,16 +55,22 @@ class Metric:
     def replace(self, factors: list[list[Tensor]]) -> None:
         """Also copies them to the parameters' device and dtype."""
         self.factors = factors
+        if self._packed:
+            return self._packed.replace(self._by_shape())
         self._forward = self._applied(lambda factor: factor)
         self._backward = self._forward if self._for_noise else self._applied(lambda factor: factor.mT)
 
     def move(self, coordinates: Tensor) -> Tensor:
         """Turn a move in these coordinates into the parameters' move, in place."""
+        if packed := self._packing():
+            return packed.multiply(coordinates, coordinates, transposed=False)
         rows = coordinates[None]
         return self.apply(self._forward, rows, rows)[0]
 
     def gradient(self, gradient: Tensor, in_place: bool = False) -> Tensor:
         """A gradient in these coordinates."""
+        if packed := self._packing():
+            return packed.multiply(gradient, gradient if in_place else torch.empty_like(gradient), True)
         rows = out = gradient[None]
         if not in_place:
             out = rows.clone() if self.left_out else torch.empty_like(rows)
@@ -115,8 +127,22 @@ class Metric:
         """Return False, and load nothing, if a side that has blocks in `state` is sharded here."""
         if self._view.ranks.shards > 1 and any(left.shape[-1] > 1 for left, _ in state):
             return False
+        self._packed = None
         self.replace([[torch.from_numpy(factor) for factor in pair] for pair in state])
         return True
+
+    def _packing(self) -> Packed | None:
+        if not (self._packed or self._for_noise) and is_worth_packing(self._view):
+            self._packed = Packed(self._view, self._whole_stacks, self._by_shape())
+        return self._packed
+
+    def _by_shape(self) -> list[list[Tensor]]:
+        """The factors of the stacks of each shape, joined."""
+        pairs = {stack.members[0]: pair for stack, pair in zip(self._stacks, self.factors)}
+        return [
+            [torch.cat(side) for side in zip(*(pairs[member] for member in stack.members if member in pairs))]
+            for stack in self._whole_stacks
+        ]
 
     def _identity(self, stack: MatrixStack, side: int, largest_block: int) -> Tensor:
         length, other = stack.shape[side], stack.shape[1 - side]
@@ -161,8 +187,6 @@ class Metric:
                         own = slice(None) if side else stack.rows
                         total[kind, :, own, 0, 0] += matrices.square().sum((0, 3))
                     else:
-                        size = total.shape[-1]
-                        blocks = padded(matrices, size).contiguous().unflatten(2, (-1, size))
-                        total[kind] += (blocks @ blocks.mT).sum(0)
+                        total[kind] += block_squares(matrices, total.shape[-1])
         parts = self._view.ranks.total(joined).cpu().double().split_with_sizes(sizes)
         return {index: part.view(shape) for index, part, shape in zip(fitted, parts, shapes)}

@@ -35,7 +35,9 @@ class Noise:
         self._squares = view.buffer()
         self._chunks = self._squares.vector.split(_CHUNK)
         self._unscaled = [self._squares.pieces[index] for index in metric.left_out]
-        self._counts = torch.tensor([max(entry_count(p), 1) for p in view.params]).to(self._squares.vector)
+        self._counts = torch.tensor([max(entry_count(p), 1) for p in view.params], device="cpu").to(
+            self._squares.vector
+        )
         self._means = [[torch.zeros_like(factor) for factor in pair] for pair in metric.factors]
 
     def add(self, gradient: Tensor, norm: float, scratch: Tensor) -> bool:

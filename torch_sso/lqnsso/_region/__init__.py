@@ -2,12 +2,16 @@
 
 import math
 
+from torch import Tensor
+
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, Move, Setting
+from torch_sso._loop.rule import Arrival, Direction, Move, Setting
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._coordinates import Coordinates
 from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.lqnsso._subspace.curvature import Secant
+
+_SMALLEST = 1e-20  # a row whose square is below this may have lost entries to underflow
 
 
 class Free:
@@ -23,13 +27,24 @@ class Free:
         heading = -space.model.times(pull)
         self._pull, self.heading = pull, heading
         vector, length = self._coordinates.as_move(space.basis.combine(heading), math.sqrt(heading @ heading))
-        return Direction(vector, float(heading @ space.gradient), length, step)
+        direction = Direction(vector, float(heading @ space.gradient), length, step)
+        if not vector.is_cpu and setting.arrival is not Arrival.NEW_BATCH:
+            self._rough_norm, direction.foresee = point.gradient_norm, self._foresee
+        return direction
+
+    def _foresee(self, gradient: Tensor) -> Tensor:
+        """Nearly every first trial is accepted, so its gradient goes into the basis at once."""
+        return self._space.basis.begin_extending(self._coordinates.as_row(gradient), self._rough_norm)
 
     def secant(self, move: Move, setting: Setting) -> Secant:
         """Take in a move along the last direction, and the gradient at its end."""
         space = self._space
         before, space.last_move = space.gradient, move.step * self.heading
-        space.take_gradient(move.new)
+        if move.new.foreseen and _SMALLEST < move.new.foreseen[-1] < 1 / _SMALLEST:
+            self._coordinates.note(move.new.gradient)
+            space.take_foreseen(move.new, self._rough_norm)
+        else:
+            space.take_gradient(move.new)
         shift, before, pull = space.last_move, space.padded(before), space.padded(self._pull)
         predicted = move.step * -float(shift @ pull)
         return Secant(shift, space.gradient - before, -move.step * pull, -float(shift @ before), predicted)

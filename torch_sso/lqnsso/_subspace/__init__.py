@@ -79,7 +79,15 @@ class Subspace(Memory):
             self.gradient = basis.project(row, norm)
         else:
             self.gradient = basis.extend(row, norm, exact=row is point.projected)
-        if norm:
+        self._follow_gradient(point)
+
+    def take_foreseen(self, point: Point, rough_norm: float) -> None:
+        """As `take_gradient`, where the basis has begun to extend itself by it."""
+        self.gradient = self.basis.extend_by_next(np.array(point.foreseen), rough_norm, exact=False)
+        self._follow_gradient(point)
+
+    def _follow_gradient(self, point: Point) -> None:
+        if point.gradient_norm:
             self.size = min(self.shortened if point.held is not None else self._free_size(), self._limit)
         self._follow_growth()
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._subspace.rows import Row, Rows
+from torch_sso.lqnsso._subspace.rows import ACCELERATOR_ENTRIES, Row, Rows
 from torch_sso.lqnsso._subspace.square import Square, times
 
 # Orthogonality is lost in proportion to the square of this magnification of rounding errors.
@@ -67,10 +67,19 @@ class Basis:
 
         Unless it is `exact`, `norm` need only be near enough to keep squares in range.
         """
+        return self.extend_by_next(_on_host(self._total(self.begin_extending(vector, norm))), norm, exact)
+
+    def begin_extending(self, vector: Tensor, norm: float) -> Tensor:
+        """Make `vector / norm` the next row. Return this rank's share of its products with all the rows."""
         size = len(self.factor)
         row = self.rows[size]
         torch.div(vector, norm, out=row.vector)
-        coordinates, square = self._measure(row)
+        return self.rows.products(row, size + 1)
+
+    def extend_by_next(self, products: Array, norm: float, exact: bool) -> Array:
+        """The rest of `extend`, once the `products` are on the host."""
+        size = len(self.factor)
+        row, coordinates, square = self.rows[size], times(self.factor, products[:-1]), float(products[-1])
         if not exact and 0 < square < math.inf:
             length = math.sqrt(square)
             row.vector.div_(length)
@@ -113,7 +122,11 @@ class Basis:
 
     def batches(self, start: int, stop: int) -> list[Tensor]:
         """These rows, as views of so few that several copies of one are small beside the history."""
-        most = max(1, min(max(self._usual, stop) // 24, _BATCH_ENTRIES // self.rows.padded_length))
+        most, length = max(self._usual, stop) // 24, self.rows.padded_length
+        on_host = self.rows.spare.vector.is_cpu
+        most = max(
+            1, min(most, _BATCH_ENTRIES // length) if on_host else max(most, ACCELERATOR_ENTRIES // length)
+        )
         return [batch for rows in self.rows.between(start, stop) for batch in rows.split(most)]
 
     def adopt(self, count: int) -> Array:
@@ -167,6 +180,9 @@ class Basis:
 
     def _measure(self, row: Row) -> tuple[Array, float]:
         """The next row's coordinates and squared length: one pass and one host synchronisation."""
-        products = self._total(self.rows.products(row, len(self.factor) + 1))
-        on_host = products.cpu().numpy().astype(np.float64)
-        return times(self.factor, on_host[:-1]), float(on_host[-1])
+        products = _on_host(self._total(self.rows.products(row, len(self.factor) + 1)))
+        return times(self.factor, products[:-1]), float(products[-1])
+
+
+def _on_host(products: Tensor) -> Array:
+    return products.cpu().numpy().astype(np.float64)

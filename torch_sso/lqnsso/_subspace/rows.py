@@ -10,11 +10,13 @@ from torch import Tensor
 
 from torch_sso._vector.allocation import allocate
 from torch_sso._vector.matrices import Array
+from torch_sso._vector.transfer import can_write_product, upload
 
 # Long rows are multiplied as a batch of short blocks. That uses every core, which a matrix-vector
 # product does not, and keeps float32 sums accurate to 1e-7 where one long sum of 1e7 terms loses 1e-3.
 _BLOCK_WIDTH = 8192
 _MAX_CHUNK_ROWS = 40
+ACCELERATOR_ENTRIES = 2**24  # a temporary this large is nothing to an accelerator, and saves it launches
 
 
 class Row(NamedTuple):
@@ -94,10 +96,13 @@ class Rows:
         batches = self._batched(len(weights))[0]
         # NumPy is quicker than torch at arrays this small.
         repeated = weights.astype(self._host_dtype)[None, None].repeat(self._blocks, 0)
-        each = torch.from_numpy(repeated).to(self._like.device)
+        each = upload(torch.from_numpy(repeated), self._like.device)
         parts = each.split_with_sizes([b.shape[1] for b in batches], 2) if len(batches) > 1 else [each]
         for batch, part in zip(batches, parts):
-            out.blocks.baddbmm_(part, batch, beta=int(keep))
+            if can_write_product(batch.device):
+                out.blocks.baddbmm_(part, batch, beta=int(keep))
+            else:
+                out.blocks.copy_(out.blocks.baddbmm(part, batch, beta=int(keep)))
             keep = True
 
     def columns(self, places: Tensor, count: int) -> Tensor:
@@ -106,7 +111,7 @@ class Rows:
 
     def mix(self, weights: Tensor, measure: bool) -> Tensor:
         """Replace the rows by `weights @ rows`, in place. If asked, return their products with each other."""
-        (count, size), weights = weights.shape, weights.to(self._like)
+        (count, size), weights = weights.shape, upload(weights, self._like.device, self._like.dtype)
         self[max(count - 1, 0)]  # makes room
         targets, start = list(self._first(count)), 0
         counts = [len(target) for target in targets]
@@ -131,6 +136,8 @@ class Rows:
         """The first rows, in slices narrow enough that copies come to a few vectors, and few to launch."""
         sources, length = list(self._first(count)), self.padded_length
         step = max(640, min(length // 32, max(_BLOCK_WIDTH, length // 2048)))
+        if not self._like.is_cpu:  # there a slice need not fit into a cache
+            step = max(length // 32, ACCELERATOR_ENTRIES // max(count, 1))
         for start in range(0, length, step):
             yield _joined([source[:, start : start + step] for source in sources], 0)
 
