@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sso._vector.transfer import as_tensor
 from torch_sso.report import StopReason
 
 
@@ -21,7 +22,7 @@ class InverseHessian:
         self._times, self._x, self._flat = times, x, (*batch, x.shape[len(batch) :].numel())
 
     def __matmul__(self, vector: Tensor) -> Tensor:
-        x, vector = self._x, torch.as_tensor(vector)
+        x, vector = self._x, as_tensor(vector)
         if vector.shape != x.shape:
             raise ValueError(
                 f"The vector must have the shape of x, {tuple(x.shape)}, got {tuple(vector.shape)}."

@@ -64,7 +64,9 @@ def scipy_method(
         array([1., 1.])
     """
     _check_others(others)
-    problem = Problem.of(fun, np.atleast_1d(np.asarray(x0, dtype=float)), args, _as_scipy_reads(bounds))
+    problem = Problem.of(
+        fun, torch.from_numpy(np.array(x0, dtype=float, ndmin=1)), args, _as_scipy_reads(bounds)
+    )
     function = _Function(problem, jac, eps, finite_diff_rel_step)
     ftol, gtol = (tol if each is None else each for each in (ftol, gtol))
     if jac is None:  # differences are too rough to find the minimum as far as rounding allows
@@ -112,7 +114,7 @@ class _Function:
     ) -> None:
         self._problem, self._jac, self._steps = problem, jac, (step, relative_step)
         self.calls, self.cost = 0, 1 if jac else 1 + problem.start.numel()
-        self._last: tuple[float, Tensor] = (0.0, torch.zeros(0))
+        self._last: tuple[float, Tensor] = (0.0, problem.start[:0])
 
     def __call__(self, x: Tensor) -> tuple[float, Tensor]:
         at = x.numpy()
@@ -190,7 +192,7 @@ class _Operator(LinearOperator):
         self._result = result
 
     def _matvec(self, vector: Any) -> Any:
-        return (self._result.inverse_hessian @ torch.tensor(np.ravel(vector).astype(float))).numpy()
+        return (self._result.inverse_hessian @ torch.from_numpy(np.ravel(vector).astype(float))).numpy()
 
     def _adjoint(self) -> "_Operator":
         return self

@@ -85,7 +85,7 @@ class Function:
                 if is_numerical(error):
                     raise
                 self._takes_fewer = False
-        loss, gradient = self._evaluate(self._every_x.index_copy(0, ids, x), self._all_args)
+        loss, gradient = self._evaluate(self._every_x.index_put((ids,), x), self._all_args)
         return loss[ids], gradient[ids]
 
     def _agrees_on(self, rows: Tensor, points: Points) -> bool:

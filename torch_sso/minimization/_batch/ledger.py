@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sso._vector.transfer import upload
 from torch_sso.minimization._batch.models import Model
 from torch_sso.minimization._batch.points import Points
+from torch_sso.minimization._batch.rows import fill
 from torch_sso.minimization._batch.stopping import REASONS
 from torch_sso.minimization._result import BatchResult, InverseHessian
 from torch_sso.report import CONVERGED
@@ -30,7 +32,8 @@ class Ledger:
             (self._loss, points.loss),
         ):
             record[ids] = values.to(record.dtype).view(-1, *record.shape[1:])
-        self._reason[ids], self._iterations[ids], self._calls[ids] = reason, iterations, calls
+        self._reason[ids], self._iterations[ids] = reason, iterations
+        fill(ids, calls, self._calls)
 
     def keep_model(self, ids: Tensor, model: Model) -> None:
         self._models.append((ids, model))
@@ -38,7 +41,9 @@ class Ledger:
     def result(self, is_final: bool) -> BatchResult:
         codes = self._reason.cpu().numpy()
         reasons = np.array(REASONS, dtype=object)[codes]
-        converged = torch.tensor([reason in CONVERGED for reason in REASONS])[codes].to(self._x.device)
+        converged = upload(
+            torch.from_numpy(np.array([each in CONVERGED for each in REASONS])[codes]), self._x.device
+        )
         own: Callable[[Tensor], Tensor] = (lambda record: record) if is_final else torch.clone
         x, model = own(self._x), None
         if is_final:

@@ -1,5 +1,7 @@
 """Independent problems in lockstep: each call evaluates one trial for every one that is not finished."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from torch_sso.minimization._batch.ledger import Ledger
 from torch_sso.minimization._batch.models import Dense, Model
 from torch_sso.minimization._batch.pace import Pace
 from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import choose, dot, norm, rows_of
+from torch_sso.minimization._batch.rows import are_finite, choose, dot, fill, keep_each, norm, rows_of, unless
 from torch_sso.minimization._batch.stopping import Stopping
 from torch_sso.minimization._batch.survey import Survey
 from torch_sso.minimization._problem import Limits
@@ -43,11 +45,9 @@ class Lockstep:
         if ending:
             stopping.end(torch.ones_like(is_stuck), ending)
         is_ready = survey.probed == survey.count
-        is_live, is_broken = stopping.reason == 0, ~((promise > 0) & promise.isfinite())
-        is_boxed = (
-            box.is_in_the_way(points, move) | is_broken if points.has_box else torch.zeros_like(is_live)
-        )
-        kinds = torch.stack([is_live, is_broken, is_ready, is_stuck & ~is_ready, is_boxed]) & is_live
+        is_live, is_broken = stopping.reason == 0, ~((promise > 0) & (promise < math.inf))
+        is_boxed = [box.is_in_the_way(points, move) | is_broken] if points.has_box else []
+        kinds = torch.stack([is_live, is_broken, is_ready, unless(is_stuck, is_ready), *is_boxed]) & is_live
         live, *counts = kinds.sum(1).tolist()
         if live < len(is_live):
             rows = self._drop(is_live, live)
@@ -68,11 +68,10 @@ class Lockstep:
         if live:
             # The last rows fill the gaps, so that the models of all the others need not be copied.
             holes, movers = ended[:live], rows[-len(ended) :].flip(0)
-            rows = torch.arange(len(is_live), device=rows.device).index_copy_(0, holes, movers)[:live]
+            rows = torch.arange(len(is_live), device=rows.device).index_put_((holes,), movers)[:live]
             self._model.close_up(holes, movers, live)
             self._function.keep(rows, self._points)
-            for part in (self._points, self._pace, stopping, self._survey):
-                part.keep(rows)
+            keep_each([self._points, self._pace, stopping, self._survey], rows)
             self._iterations = self._iterations[rows]
         return rows
 
@@ -82,7 +81,7 @@ class Lockstep:
         broken: Tensor | None,
         ready: Tensor | None,
         stuck: Tensor | None,
-        boxed: Tensor | None,
+        boxed: Tensor | None = None,
     ) -> None:
         points, model, pace, stopping = self._points, self._model, self._pace, self._stopping
         pull, is_tried = points.projected.clone(), torch.ones_like(points.loss, dtype=torch.bool)
@@ -98,19 +97,21 @@ class Lockstep:
         share = pace.share(move, self._max_step)[:, None]
         move *= share
         if stuck is not None:
-            hidden, is_tried[stuck] = stopping.hidden[stuck], False
+            hidden = stopping.hidden[stuck]
+            fill(stuck, False, is_tried)
             move[stuck] = self._survey.probe(stuck, points.only(stuck), hidden, model.scale[stuck])
         x = points.placed(move)
         trial, self.calls = points.trial(x, *self._function(x)), self.calls + 1
         if stuck is not None:
             self._survey.take(stuck, Trial(*(each[stuck] for each in trial)), hidden)
-        self._take(trial, -share * pull, is_tried)
+        if stuck is None or len(stuck) < len(x):
+            self._take(trial, -share * pull, is_tried)
 
     def _take(self, trial: Trial, expected: Tensor, is_tried: Tensor) -> None:
         points, stopping = self._points, self._stopping
         is_accepted = stopping.accepts(trial, is_tried)
-        is_rejected = is_tried & ~is_accepted
-        is_sound = -trial.rise > SOUND_DROP / 16 * stopping.hidden
+        is_rejected = unless(is_tried, is_accepted)
+        is_sound = trial.rise < -SOUND_DROP / 16 * stopping.hidden
         self._pace.adjust(trial, is_accepted, is_rejected)
         self._pace.learn(trial, expected, is_accepted, is_rejected, is_sound)
         points.accept(trial, is_accepted)
@@ -121,8 +122,8 @@ class Lockstep:
         """End their surveys, and return their moves."""
         verdict = self._survey.conclude(rows, self._points.only(rows), self._stopping.hidden[rows])
         self._stopping.after_survey(rows, verdict.gain, verdict.is_minimum)
-        move = choose(norm(verdict.move).isfinite(), verdict.move, 0)
+        move = choose(norm(verdict.move) < math.inf, verdict.move, 0)
         self._pace.release(rows, norm(move))
         if verdict.inverse is not None and isinstance(self._model, Dense):
-            self._model.adopt(rows, verdict.gain.isfinite(), verdict.inverse)
+            self._model.adopt(rows, are_finite(verdict.gain), verdict.inverse)
         return move

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.allocation import allocate
-from torch_sso.minimization._batch.rows import Rowwise, choose, dot, times
+from torch_sso._vector.transfer import can_write_product
+from torch_sso.minimization._batch.rows import Rowwise, choose, constant, dot, fill, on_any_device, times
 
 
 class Dense(Rowwise):
@@ -20,8 +21,8 @@ class Dense(Rowwise):
         self.weight = self.weight * factors
 
     def forget(self, rows: Tensor) -> None:
-        unit = torch.eye(self._size, dtype=self.parts.dtype, device=rows.device)
-        self.parts[rows], self.weight[rows] = torch.cat([0 * unit, unit], 1), 1
+        fill(rows, 0, self.parts)
+        fill(rows, 1, self.parts.diagonal(self._size, 1, 2), self.weight)
 
     def adopt(self, rows: Tensor, is_new: Tensor, matrices: Tensor) -> None:
         """Where it `is_new`, a measured matrix becomes H, except for the entries for which it is 0."""
@@ -35,12 +36,17 @@ class Dense(Rowwise):
 
     def update(self, shift: Tensor, change: Tensor, learns: Tensor) -> None:
         """Each pair has sᵀy = 1, or is 0."""
-        learned, unexplored = times(change, self.parts).chunk(2, 1)
-        for_k = shift * (dot(learned, change) + 1 / self.weight)[:, None] / 2 - learned
-        for_a = shift * dot(unexplored, change)[:, None] / 2 - unexplored
-        zeros = torch.zeros_like(shift)
+        products = times(change, self.parts).view(len(shift), 2, -1)
+        bends = dot(products, change[:, None])
+        bends[:, 0].add_(self.weight.reciprocal())
+        for_k, for_a = torch.addcmul(products.neg(), shift[:, None], bends[:, :, None], value=0.5).unbind(1)
+        zeros = constant(0, shift.dtype, shift.device).expand_as(shift)
         right = torch.cat([for_k, for_a, shift, zeros, zeros, shift], 1).view(len(shift), 3, -1)
-        self.parts.baddbmm_(torch.stack([shift, for_k, for_a], 1).mT, right)
+        left = torch.stack([shift, for_k, for_a], 1).mT
+        if can_write_product(shift.device):
+            self.parts.baddbmm_(left, right)
+        else:
+            self.parts += left @ right
 
     def pinned(self) -> "_Matrices":
         learned, unexplored = self.parts.chunk(2, 2)
@@ -58,7 +64,7 @@ class _Matrices:
         weights = fixed.to(wanted.dtype)
         system = (self._matrices * weights[:, None]).mul_(weights[:, :, None])
         system.diagonal(0, 1, 2).add_(1 - weights)
-        root, failure = torch.linalg.cholesky_ex(system.mT)
+        root, failure = on_any_device(torch.linalg.cholesky_ex, system.mT)
         half = torch.linalg.solve_triangular(root, wanted[:, :, None], upper=False)
         forces = choose(
             failure == 0, torch.linalg.solve_triangular(root.mT, half, upper=True)[:, :, 0], torch.nan
@@ -81,7 +87,7 @@ class Pairs(Rowwise):
         """Stale pairs soon leave a short history anyway."""
 
     def forget(self, rows: Tensor) -> None:
-        self.rows[rows], self.inverse[rows], self.gram[rows] = 0, 0, 0
+        fill(rows, 0, self.rows, self.inverse, self.gram)
 
     def times(self, vectors: Tensor) -> Tensor:
         scale, (along_s, along_y) = self.scale[:, None], self.project(vectors).chunk(2, 1)
@@ -126,7 +132,8 @@ class _Compact:
         pairs, scale = self._pairs, self._pairs.scale[:, None]
         system = self._middle @ ((pairs.rows * fixed[:, None]) @ pairs.rows.mT).to(wanted.dtype)
         system.diagonal(0, 1, 2).add_(scale)
-        bulk = pairs.combine(torch.linalg.solve_ex(system, times(pairs.project(wanted), self._middle))[0])
+        weights, _ = on_any_device(torch.linalg.solve_ex, system, times(pairs.project(wanted), self._middle))
+        bulk = pairs.combine(weights)
         forces = (wanted - bulk) * fixed / scale
         return forces, torch.addcmul(bulk, forces, scale)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_sso.lqnsso._pace import LEAST_CURVATURE, TIMID, TIMID_STREAK, WOLFE
 from torch_sso.minimization._batch.models import Model
 from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import Rowwise, choose, dot, norm
+from torch_sso.minimization._batch.rows import Rowwise, choose, dot, fill, norm, unless
 
 _WALL = 100  # sᵀy over -sᵀg, from which a rejected trial teaches nothing
 
@@ -26,11 +26,12 @@ class Pace(Rowwise):
         """`points` are those of the `rows`."""
         self._model.forget(rows)
         self._model.scale[rows] = self._first_length(points) / points.gradient_norm
-        self.is_calibrated[rows], self.last_shift[rows], self.last_change[rows] = False, 0, 0
+        fill(rows, 0, self.is_calibrated, self.last_shift, self.last_change)
 
     def release(self, rows: Tensor, lengths: Tensor) -> None:
         """After a survey, whose steps have these `lengths`."""
-        self.cap[rows], self.last_shift[rows], self.last_change[rows] = lengths, 0, 0
+        self.cap[rows] = lengths
+        fill(rows, 0, self.last_shift, self.last_change)
 
     def share(self, move: Tensor, limit: float | None) -> Tensor:
         share = (self.cap / norm(move)).clamp_max_(1)
@@ -39,10 +40,9 @@ class Pace(Rowwise):
     def adjust(self, trial: Trial, is_accepted: Tensor, is_rejected: Tensor) -> None:
         length = norm(trial.shift)
         longer = self.cap.maximum(4 * length)
-        retreat = (
-            (0.5 / (1 + trial.rise / trial.descent)).nan_to_num_(0).mul_(trial.is_finite).clamp_(0.1, 0.5)
-        )
-        self.cap = torch.where(is_accepted, longer, torch.where(is_rejected, retreat * length, self.cap))
+        retreat = (trial.descent / (trial.descent + trial.rise)).nan_to_num_(0).mul_(trial.is_finite)
+        shorter = retreat.clamp_(0.2, 1).mul_(length).div_(2)
+        self.cap = torch.where(is_accepted, longer, torch.where(is_rejected, shorter, self.cap))
 
     def learn(
         self, trial: Trial, expected: Tensor, is_accepted: Tensor, is_rejected: Tensor, is_sound: Tensor
@@ -50,23 +50,23 @@ class Pace(Rowwise):
         """`expected` is the y of the model. The fall in loss `is_sound` where rounding does not blur it."""
         model, shift, descent, observed = self._model, trial.shift, trial.descent, trial.bend
         predicted = dot(shift, expected)
-        teaches = is_rejected & (observed > 0) & (observed < _WALL * descent)
-        learns = (is_accepted | teaches) & (predicted > 0)
-        at_end = (4 - 6 * (trial.rise + descent) / observed).clamp_(0.3, 3)
-        factor = torch.where(is_accepted & is_sound & (observed > 0), at_end, 1)
-        change, bend = trial.change * factor[:, None], observed * factor
-        is_first = learns & ~self.is_calibrated & (observed > LEAST_CURVATURE * descent)
-        is_damped = (observed <= WOLFE * descent) & (bend < 0.2 * predicted) & ~is_first
-        change = change.lerp_(
-            expected, torch.where(is_damped, 1 - 0.8 * predicted / (predicted - bend), 0)[:, None]
-        )
+        is_convex, bent = observed > 0, observed / descent
+        learns = (is_accepted | (is_rejected & is_convex & (observed < _WALL * descent))) & (predicted > 0)
+        at_end = torch.rsub((trial.rise + descent).div_(observed), 4, alpha=6).clamp_(0.3, 3)
+        factor = choose(is_accepted & is_sound & is_convex, at_end, 1)
+        change, share = trial.change * factor[:, None], (observed * factor).div_(predicted)
+        is_first = unless(learns, self.is_calibrated) & (bent > LEAST_CURVATURE)
+        # Powell's damping, to a fifth of the predicted curvature.
+        damping = ((share - 0.2) / (share - 1)).masked_fill_(share >= 0.2, 0)
+        change = change.lerp_(expected, choose(unless(bent <= WOLFE, is_first), damping, 0)[:, None])
         bend = dot(shift, change)
-        learns &= (bend > 0) & bend.isfinite()
+        root = bend.rsqrt()
+        learns &= root * bend > 0  # only a finite, positive curvature passes
         self.is_calibrated = self.is_calibrated | is_first
         measured = bend / norm(change * (shift != 0)).square()
-        self._steer(torch.where(learns & ~is_first, predicted / bend, 1))
+        self._steer(choose(unless(learns, is_first), predicted / bend, 1))
         model.scale = torch.where(is_first, measured, model.scale)
-        root = bend.rsqrt()[:, None]
+        root = root[:, None]
         shift, change = self._conjugated(choose(learns, shift * root, 0), choose(learns, change * root, 0))
         self.last_shift = choose(learns, shift, self.last_shift)
         self.last_change = choose(learns, change, self.last_change)

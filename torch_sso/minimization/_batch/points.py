@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sso.minimization._batch.rows import Rowwise, choose, dot, norm
+from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm
 
 
 class Trial(NamedTuple):
@@ -45,11 +45,11 @@ class Points(Rowwise):
 
     def trial(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Trial:
         free = gradient.masked_fill(self._held(x, gradient), 0) if self.has_box else gradient
-        is_finite = (loss + norm(free)).isfinite()
+        is_finite = are_finite(loss + norm(free))
         shift, change = x - self.x, choose(is_finite, gradient - self.gradient, 0)
         if self.has_box:
             change.nan_to_num_(0, 0, 0)  # a held gradient may be infinite
-        rise = torch.where(is_finite, loss - self.loss, 0)
+        rise = choose(is_finite, loss - self.loss, 0)
         descent = -dot(shift, self.projected)
         return Trial(x, loss, gradient, is_finite, shift, change, rise, descent, dot(shift, change))
 

@@ -1,27 +1,30 @@
 """State with one row for each unfinished problem, and arithmetic on rows."""
 
 import copy
-from typing import TypeVar
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 Part = TypeVar("Part", bound="Rowwise")
+_STACKED = 16  # entries in a row
 
 
 class Rowwise:
     """Each of its tensors has a row for each problem."""
 
     def keep(self, rows: Tensor) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, Tensor):
-                setattr(self, name, value.index_select(0, rows))
+        keep_each([self], rows)
 
     def close_up(self, holes: Tensor, movers: Tensor, count: int) -> None:
         """Keep `count` rows, after the `movers` have filled the `holes`. No tensor may share its memory."""
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                setattr(self, name, value.index_copy_(0, holes, value.index_select(0, movers))[:count])
+                setattr(self, name, value.index_put_((holes,), value.index_select(0, movers))[:count])
 
     def only(self: Part, rows: Tensor) -> Part:
         part = copy.copy(self)
@@ -29,9 +32,33 @@ class Rowwise:
         return part
 
 
+def keep_each(parts: list[Rowwise], rows: Tensor) -> None:
+    """On an accelerator, tensors of one kind are stacked first, which saves launches."""
+    kinds: dict[Any, list[tuple[Rowwise, str, Tensor]]] = defaultdict(list)
+    for part in parts:
+        for name, value in vars(part).items():
+            if isinstance(value, Tensor):
+                is_small = not rows.is_cpu and value.shape[1:].numel() <= _STACKED
+                kinds[(value.dtype, value.shape) if is_small else id(value)].append((part, name, value))
+    for alike in kinds.values():
+        tensors = [tensor for _, _, tensor in alike]
+        if len(tensors) > 2:
+            kept = list(torch.stack(tensors).index_select(1, rows))
+        else:
+            kept = [tensor.index_select(0, rows) for tensor in tensors]
+        for (part, name, _), tensor in zip(alike, kept):
+            setattr(part, name, tensor)
+
+
+def fill(rows: Tensor, value: float, *tensors: Tensor) -> None:
+    """`tensor[rows] = value` would wait for the device, to send it the value."""
+    for tensor in tensors:
+        tensor.index_fill_(0, rows, value)
+
+
 def rows_of(mask: Tensor, count: int) -> Tensor:
     """Where `mask` holds. Knowing the `count` spares a synchronisation."""
-    return mask.to(torch.uint8).argsort(descending=True, stable=True)[:count]
+    return mask.view(torch.uint8).argsort(descending=True, stable=True)[:count]
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -49,7 +76,33 @@ def norm(vectors: Tensor) -> Tensor:
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """Row by row, so that nothing of the other is left, even if that is NaN."""
-    return torch.where(mask[:, None], chosen, other)
+    if not isinstance(other, Tensor):
+        other = constant(other, chosen.dtype, chosen.device)
+    return torch.where(mask[:, None] if chosen.dim() > 1 else mask, chosen, other)
+
+
+@cache
+def constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Given a number, `torch.where` would make this again with every call."""
+    return torch.full((), value, dtype=dtype, device=device)
+
+
+def are_finite(values: Tensor) -> Tensor:
+    """In half the operations of torch's."""
+    return values.abs() < math.inf
+
+
+def unless(mask: Tensor, exception: Tensor) -> Tensor:
+    """`mask & ~exception` in one operation."""
+    return mask > exception
+
+
+def on_any_device(solve: Callable[..., Any], *matrices: Tensor) -> list[Tensor]:
+    """The results of a factorisation, made on the host if the device lacks it, as MPS does in torch 2.6."""
+    try:
+        return list(solve(*matrices))
+    except NotImplementedError:
+        return [result.to(matrices[0].device) for result in solve(*(each.cpu() for each in matrices))]
 
 
 def times(vectors: Tensor, matrices: Tensor) -> Tensor:

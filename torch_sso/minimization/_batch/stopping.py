@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sso._loop.roughness import slight
 from torch_sso._loop.survey import COARSEST
 from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import Rowwise, dot, is_within
+from torch_sso.minimization._batch.rows import Rowwise, dot, fill, is_within, unless
 from torch_sso.minimization._problem import Limits
 from torch_sso.report import StopReason
 
@@ -29,77 +29,84 @@ class Stopping(Rowwise):
         self.least = points.gradient_norm  # since the last gain
         self.surveyed_at, self.offered = torch.full_like(self.noise, math.inf), torch.zeros_like(self.noise)
         self.is_walled = torch.zeros_like(self.noise, dtype=torch.bool)  # by trials that are not finite
+        self.nothing, self._has_surveyed = points.loss.abs().clamp_max(1), False  # the scale of a loss of 0
         self.end(~(points.loss + points.gradient_norm).isfinite(), StopReason.NON_FINITE)
-        self._test_gradient()
+        self._look_at_points()
 
     def end(self, mask: Tensor, reason: StopReason) -> None:
         """The first reason holds."""
         self.reason.masked_fill_(mask & (self.reason == 0), _CODE[reason])
 
-    @property
-    def hidden(self) -> Tensor:
-        """The largest gain that rounding could account for."""
-        return torch.add(4 * self.noise, self._points.loss.abs(), alpha=min(16 * self.epsilon, COARSEST))
-
     def accepts(self, trial: Trial, is_tried: Tensor) -> Tensor:
         """By Armijo's test, or within noise by the slopes, but then never above the start."""
-        points, descent, rise = self._points, trial.descent, trial.rise
-        size, slope = points.loss.abs(), trial.bend - descent
-        rounding = 2 * self.epsilon * size
-        is_slight = is_within(trial.shift.abs(), slight(self.epsilon), points.x.abs())
-        is_rough = rise > 2 * descent.maximum(slope.abs()) + rounding
+        points, descent, rise, size = self._points, trial.descent, trial.rise, self.size
+        slope, rounding = trial.bend - descent, 2 * self.epsilon * size
+        is_slight = is_within(trial.shift.abs(), slight(self.epsilon), self.sizes)
+        is_rough = rise > torch.add(rounding, descent.maximum(slope.abs()), alpha=2)
         is_straight = trial.is_finite & (trial.bend.abs() < descent / 2)
         is_noise = is_rough & (is_slight | (is_straight & (rise < 0.01 * size)))
         unseen = (is_straight & (rise == 0)) * descent.clamp_max(self.epsilon)
         self.noise = self.noise.maximum(torch.where(is_noise, rise, unseen) * is_tried)
+        self._measure_rounding()
         is_flat = (rise.abs() <= rounding + self.noise) & (trial.loss <= points.first_loss + rounding)
-        passes = torch.where(is_flat, slope <= 0.8 * descent, rise <= -1e-4 * descent)
-        return is_tried & trial.is_finite & (descent > 0) & passes
+        excess = torch.where(is_flat, slope.sub_(descent, alpha=0.8), rise.add(descent, alpha=1e-4))
+        return is_tried & trial.is_finite & (descent > 0) & (excess <= 0)
 
     def after_trial(self, trial: Trial, is_accepted: Tensor, is_tried: Tensor) -> None:
         """The points have taken in the trial. What is not `is_tried` was a survey's probe."""
-        points, before = self._points, self._points.loss - trial.rise
+        points, before = self._points, self.size
         change, relative = self._limits.tolerance_change, self._limits.tolerance_relative
-        self._test_gradient()
+        self._look_at_points()
         fall, hidden = trial.rise.abs(), self.hidden
         if relative and relative > 0:
-            size = points.loss.abs().maximum(before.abs()).clamp_min_(1)
+            size = self.size.maximum(before).clamp_min_(1)
             self.end(is_accepted & (fall <= relative * size), StopReason.TOLERANCE_CHANGE)
         if change and change > 0:
             is_small = (fall < change) | (trial.shift.abs().amax(1) <= change)
             self.end(is_accepted & is_small, StopReason.TOLERANCE_CHANGE)
-        has_gained = is_accepted & (fall > hidden / 8)
-        has_flattened = points.gradient_norm < self.least / 2
-        self.least = torch.where(has_gained | has_flattened, points.gradient_norm, self.least)
-        self.idle = (self.idle + (is_tried & (trial.descent <= hidden))) * ~(has_gained | has_flattened)
-        fading = (points.loss / before).abs_().nan_to_num_(0).clamp_max_(0.9)
+        has_gained, promises = is_accepted & (fall > hidden / 8), trial.descent > hidden
+        has_progressed = has_gained | (points.gradient_norm < self.least / 2)
+        self.least = torch.where(has_progressed, points.gradient_norm, self.least)
+        self.idle = (self.idle + unless(is_tried, promises)).masked_fill_(has_progressed, 0)
+        fading = (self.size / before).nan_to_num_(0).clamp_max_(0.9)
         self.noise = torch.where(has_gained, self.noise * fading, self.noise)
-        self.steepest = self.steepest.maximum(points.projected.abs())
-        self.is_walled = torch.where(trial.descent > hidden, ~trial.is_finite, self.is_walled)
+        self._measure_rounding()
+        self.steepest = self.steepest.maximum(self.slopes)
+        self.is_walled = torch.where(promises, ~trial.is_finite, self.is_walled)
 
     def before_trial(self, move: Tensor, promise: Tensor) -> Tensor:
         """Look at the models' moves, whose `promise` is -dᵀg. Return which problems need a survey."""
-        points, epsilon, hidden = self._points, self.epsilon, self.hidden
-        size, sizes, slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
-        nothing = points.first_loss.abs().clamp_max(1)
-        has_fallen = is_within(slopes, max(math.sqrt(epsilon), _LEVEL), self.steepest)
-        reach = dot(slopes, sizes.clamp_min(1))
+        points, epsilon, hidden, size = self._points, self.epsilon, self.hidden, self.size
+        has_fallen = is_within(self.slopes, max(math.sqrt(epsilon), _LEVEL), self.steepest)
+        reach = dot(self.slopes, self.sizes.clamp_min(1))
         is_level = (promise <= hidden) & (reach <= max(64 * epsilon, _LEVEL) * size)
-        is_found = is_within(move.abs(), math.sqrt(epsilon), sizes)
-        is_zero = size.maximum(promise) <= nothing * (epsilon**2.5 + is_found.to(size.dtype) * epsilon**1.5)
-        self.end((has_fallen & (is_level | is_zero)) | (reach <= 1e-12 * size), StopReason.PRECISION)
+        is_found = is_within(move.abs(), math.sqrt(epsilon), self.sizes)
+        zero = torch.addcmul(self.nothing * epsilon**2.5, self.nothing, is_found, value=epsilon**1.5)
+        is_minimum = (has_fallen & (is_level | (size.maximum(promise) <= zero))) | (reach <= 1e-12 * size)
+        self.end(is_minimum, StopReason.PRECISION)
         is_stuck = self.idle >= _PATIENCE
-        is_final = is_stuck & (self.surveyed_at - points.loss <= hidden)
-        is_spent = size.maximum(points.gradient_norm) <= epsilon * nothing  # as with separated classes
-        self.end(is_final & ((self.offered <= 4 * hidden) | is_spent), StopReason.PRECISION)
-        self.end(is_final & self.is_walled, StopReason.NON_FINITE)
-        self.end(is_final, StopReason.STALLED)
+        if self._has_surveyed:
+            is_final = is_stuck & (self.surveyed_at - points.loss <= hidden)
+            is_spent = (
+                size.maximum(points.gradient_norm) <= epsilon * self.nothing
+            )  # as with separated classes
+            self.end(is_final & ((self.offered <= 4 * hidden) | is_spent), StopReason.PRECISION)
+            self.end(is_final & self.is_walled, StopReason.NON_FINITE)
+            self.end(is_final, StopReason.STALLED)
         return is_stuck
 
     def after_survey(self, rows: Tensor, gain: Tensor, is_minimum: Tensor) -> None:
-        self.idle[rows], self.surveyed_at[rows], self.offered[rows] = 0, self._points.loss[rows], gain
+        self.surveyed_at[rows], self.offered[rows], self._has_surveyed = self._points.loss[rows], gain, True
+        fill(rows, 0, self.idle)
         self.end(torch.zeros_like(self.is_walled).index_put_((rows,), is_minimum), StopReason.PRECISION)
 
-    def _test_gradient(self) -> None:
+    def _look_at_points(self) -> None:
+        points = self._points
+        self.size, self.sizes, self.slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
+        self._measure_rounding()
         tolerance = max(self._limits.tolerance_grad or 0.0, 0.0)
-        self.end(self._points.projected.abs().amax(1) <= tolerance, StopReason.TOLERANCE_GRAD)
+        self.end(self.slopes.amax(1) <= tolerance, StopReason.TOLERANCE_GRAD)
+
+    def _measure_rounding(self) -> None:
+        """`hidden` is the largest gain that rounding could account for."""
+        self.hidden = torch.add(4 * self.noise, self.size, alpha=min(16 * self.epsilon, COARSEST))

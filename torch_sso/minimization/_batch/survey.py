@@ -19,7 +19,17 @@ from torch_sso._loop.survey import (
     TRIES,
 )
 from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import Rowwise, dot, norm, times
+from torch_sso.minimization._batch.rows import (
+    Rowwise,
+    choose,
+    constant,
+    dot,
+    fill,
+    norm,
+    on_any_device,
+    times,
+    unless,
+)
 
 
 class Verdict(NamedTuple):
@@ -33,17 +43,42 @@ class _Classes:
     """Of the entries of some points. Each class has a direction, whose parts are in `units`."""
 
     def __init__(self, points: Points, count: int) -> None:
-        sizes, self._count = points.x.abs(), count
-        if count == sizes.shape[1]:
-            self.members = torch.arange(count, device=sizes.device).expand_as(sizes)
+        sizes, self._count, self._are_entries = points.x.abs(), count, count == points.x.shape[1]
+        indices = torch.arange(count, device=sizes.device)
+        if self._are_entries:
+            self.members = indices.expand_as(sizes)
         else:
             levels = (sizes / sizes.amax(1, keepdim=True)).log_().div_(-math.log(CLASS_WIDTH))
             self.members = levels.nan_to_num_(0).clamp_(0, count - 1).long()
-        self.slopes, self.sizes = (self.totals(each.square()).sqrt_() for each in (points.projected, sizes))
-        self.units = (-points.projected / self.slopes.gather(1, self.members)).nan_to_num_(0, 0, 0)
+        self.slopes, self.sizes = (self._lengths(each) for each in (points.projected, sizes))
+        self._sloping = torch.where(self.slopes > 0, indices, constant(-1, torch.long, sizes.device))
+        self.units = (-points.projected / self.spread(self.slopes)).nan_to_num_(0, 0, 0)
 
     def totals(self, values: Tensor) -> Tensor:
+        if self._are_entries:
+            return values
         return values.new_zeros(len(values), self._count).scatter_add_(1, self.members, values)
+
+    def after(self, probed: Tensor) -> Tensor:
+        """The next class that has a slope."""
+        return self._sloping.masked_fill(self._sloping <= probed[:, None], self._count).amin(1)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Each class's value, for each of its entries."""
+        return values if self._are_entries else values.gather(1, self.members)
+
+    def _lengths(self, vectors: Tensor) -> Tensor:
+        return vectors.abs() if self._are_entries else self.totals(vectors.square()).sqrt_()
+
+
+class _Probes(NamedTuple):
+    """What `Survey` has of the problems that are probing in this call."""
+
+    classes: _Classes
+    probed: Tensor
+    column: Tensor
+    progress: Tensor
+    hessian: Tensor
 
 
 class Survey(Rowwise):
@@ -59,78 +94,84 @@ class Survey(Rowwise):
         """The moves of the `rows`, to which the arguments belong. Those outside a survey begin one."""
         if not self._has_room:
             self._has_room, total, like = True, len(self.probed), points.loss
-            self.length, self.longest, self.tries, self.flaws, self.at_bounds = like.new_zeros(5, total)
-            self.hessian = like.new_zeros(total, self.count, self.count)
-        classes = self._classes = _Classes(points, self.count)
-        begins = self.probed[rows] < 0
-        probed = self.probed[rows] = torch.where(begins, self._after(self.probed[rows]), self.probed[rows])
-        for part in (self.tries, self.flaws, self.at_bounds, self.hessian.view(len(self.probed), -1).T):
-            part[..., rows] = part[..., rows].masked_fill(begins, 0)
-        size = classes.sizes.gather(1, probed.clamp_max(self.count - 1)[:, None])[:, 0]
+            # The columns: the probe's length, the longest, the tries, the flaws, and the gain at bounds.
+            self.progress, self.hessian = (
+                like.new_zeros(total, 5),
+                like.new_zeros(total, self.count, self.count),
+            )
+        classes = _Classes(points, self.count)
+        probed = self.probed[rows]
+        begins = probed < 0
+        probed = torch.where(begins, classes.after(probed), probed)
+        hessian = self.hessian[rows].masked_fill_(begins[:, None, None], 0)
+        progress = self.progress[rows].masked_fill_(begins[:, None], 0)
+        index = probed.clamp_max(self.count - 1)[:, None]
+        self._probes = _Probes(classes, probed, index, progress, hessian)
+        length, longest, tries, _, _ = progress.unbind(1)
+        size = classes.sizes.gather(1, index)[:, 0]
         first = (slight(self._spacing) * size).maximum((AIM * hidden * scale).sqrt().nan_to_num_(0))
-        longest = self.longest[rows] = size.clamp(1).clamp_max_(self._limit)
-        length = torch.where(
-            self.tries[rows] == 0, torch.where(first > 0, first, slight(self._spacing)), self.length[rows]
-        )
-        length = self.length[rows] = length.minimum(longest)
+        torch.clamp(size, min(1, self._limit), self._limit, out=longest)
+        wanted = torch.where(tries == 0, choose(first > 0, first, slight(self._spacing)), length)
+        torch.minimum(wanted, longest, out=length)
         return classes.units * (classes.members == probed[:, None]) * length[:, None]
 
     def take(self, rows: Tensor, trial: Trial, hidden: Tensor) -> None:
         """The outcome of the last `probe`. One that is too short or too long is made again."""
-        probed, asked, tries = self.probed[rows], self.length[rows], self.tries[rows] + 1
-        bend, length = trial.bend.abs(), norm(trial.shift)
-        excess = trial.rise + trial.descent - trial.bend / 2  # of the loss over the parabola
-        relative = (bend.maximum(excess.abs()) / hidden).nan_to_num_(0)
+        classes, probed, index, progress, hessian = self._probes
+        asked, longest, tries, flaws, at_bounds = progress.unbind(1)
+        bend, length, is_lost = trial.bend.abs(), norm(trial.shift), ~trial.is_finite
+        fall = trial.descent.sub(trial.bend, alpha=0.5)  # of the parabola
+        excess = trial.rise + fall
+        error = excess.abs()
+        relative = (bend.maximum(error) / hidden).nan_to_num_(0)
         is_cut = (length < asked / 2) & (length > 0)  # by a bound
-        is_short = (relative < LEAST_BEND) & (asked < self.longest[rows]) & ~is_cut
-        is_long = (relative > MOST_BEND) & (excess.abs() > 0.02 * bend + hidden)
-        repeats = (is_short | is_long | ~trial.is_finite) & (tries < TRIES)
-        factor = torch.where(trial.is_finite, (AIM / relative.clamp_min(1e-6)).sqrt_().clamp_min_(1e-3), 0.01)
-        self.length[rows], self.tries[rows] = asked * factor, tries * repeats
-        is_kinked = ((excess - bend / 2).abs() < (0.5 - KINK) * bend) & (excess > hidden)
-        is_blind = (asked == self._limit) & (bend < math.sqrt(self._spacing) * trial.descent)
-        self.flaws[rows] += (is_kinked | is_blind | ~trial.is_finite | (length == 0)) & ~repeats
-        ends_there = is_cut & (trial.descent >= trial.bend) & ~repeats
-        self.at_bounds[rows] += (trial.descent - trial.bend / 2) * ends_there
-        row = self._classes.totals(self._classes.units * trial.change) / length[:, None]
-        index = probed.clamp_max(self.count - 1)
-        row.scatter_(1, index[:, None], row.gather(1, index[:, None]).abs().clamp_min(1e-300))
-        self.hessian[rows, index] = row.nan_to_num_(0, 0, 0) * ~ends_there[:, None]
-        self.probed[rows] = torch.where(repeats, probed, self._after(probed))
+        is_short = unless((relative < LEAST_BEND) & (asked < longest), is_cut)
+        is_long = (relative > MOST_BEND) & (error > hidden.add(bend, alpha=0.02))
+        repeats = (is_short | is_long | is_lost) & (tries.add_(1) < TRIES)
+        is_kinked = (excess.sub(bend, alpha=0.5).abs_() < (0.5 - KINK) * bend) & (excess > hidden)
+        is_flawed = is_kinked | is_lost | (length == 0)
+        if self._limit < math.inf:  # which may be too short to show any curvature
+            is_flawed |= (asked == self._limit) & (bend < math.sqrt(self._spacing) * trial.descent)
+        ends_there = unless(is_cut & (trial.descent >= trial.bend), repeats)
+        asked *= choose(trial.is_finite, relative.div_(AIM).clamp_(1e-6 / AIM, 1e6).rsqrt_(), 0.01)
+        tries *= repeats
+        flaws += unless(is_flawed, repeats)
+        at_bounds.addcmul_(fall, ends_there)
+        row = classes.totals(classes.units * trial.change) / length[:, None]
+        row.scatter_(1, index, row.gather(1, index).abs_().clamp_min_(1e-300))
+        row.nan_to_num_(0, 0, 0).masked_fill_(ends_there[:, None], 0)
+        self.hessian[rows] = hessian.scatter_(1, index[:, None].expand(-1, 1, self.count), row[:, None])
+        self.progress[rows] = progress
+        self.probed[rows] = torch.where(repeats, probed, classes.after(probed))
 
     def conclude(self, rows: Tensor, points: Points, hidden: Tensor) -> Verdict:
         """End the surveys of the `rows`, to which the arguments belong."""
-        classes, hessian, self.probed[rows] = _Classes(points, self.count), self.hessian[rows], -1
-        bends = hessian.diagonal(0, 1, 2)
+        classes, hessian = _Classes(points, self.count), self.hessian[rows]
+        fill(rows, -1, self.probed)
+        bends, (*_, flaws, at_bounds) = hessian.diagonal(0, 1, 2), self.progress[rows].unbind(1)
         least = math.sqrt(self._spacing) * classes.slopes / classes.sizes.clamp_min(1)
-        units = torch.where(bends > 0, bends.maximum(least).rsqrt(), 0)
-        inverse = _inverse(hessian * units[:, None] * units[:, :, None], self._spacing)
-        inverse *= units[:, None] * units[:, :, None]
+        units = bends.maximum(least).rsqrt_().masked_fill_(bends <= 0, 0)
+        scales = units[:, None] * units[:, :, None]
+        inverse = _inverse(hessian * scales, self._spacing).mul_(scales)
         steps = times(classes.slopes, inverse)
-        gain, size = dot(steps, classes.slopes) / 2 + self.at_bounds[rows], points.loss.abs()
+        gain, size = dot(steps, classes.slopes) / 2 + at_bounds, points.loss.abs()
         hidden = hidden + dot(bends, (self._spacing * classes.sizes).square())  # by the rounding of x
-        gain = torch.where(self.flaws[rows] > 0, math.inf, gain)
+        gain = gain.masked_fill_(flaws > 0, math.inf)
         is_minimum = (gain <= hidden) & ((gain <= SLIGHT * size) | (size <= 8 * hidden))
-        move = classes.units * steps.gather(1, classes.members)
+        move = classes.units * classes.spread(steps)
         if self.count < move.shape[1]:
             return Verdict(gain, is_minimum, move, None)
         return Verdict(gain, is_minimum, move, inverse * classes.units[:, None] * classes.units[:, :, None])
-
-    def _after(self, probed: Tensor) -> Tensor:
-        """The next class that has a slope."""
-        indices = torch.arange(self.count, device=probed.device)
-        return torch.where(
-            (indices > probed[:, None]) & (self._classes.slopes > 0), indices, self.count
-        ).amin(1)
 
 
 def _inverse(crossed: Tensor, epsilon: float) -> Tensor:
     """With a diagonal of 1, and the least of three dampings that makes it positive definite."""
     unit = torch.eye(crossed.shape[1], dtype=crossed.dtype, device=crossed.device)
-    doubt = torch.linalg.matrix_norm(crossed - crossed.mT)[:, None, None] + math.sqrt(epsilon)
-    matrix, factor = (crossed + crossed.mT) / 2 * (1 - unit) + unit, unit.expand_as(crossed)
-    for damping in (doubt, doubt / 30, epsilon):
-        attempt, failure = torch.linalg.cholesky_ex(matrix + damping * unit)
+    doubt = torch.linalg.matrix_norm(crossed - crossed.mT)[:, None] + math.sqrt(epsilon)
+    matrix, factor = crossed.lerp(crossed.mT, 0.5), unit.expand_as(crossed)
+    for diagonal in (1 + doubt, 1 + doubt / 30, constant(1 + epsilon, unit.dtype, unit.device)):
+        matrix.diagonal(0, 1, 2).copy_(diagonal)
+        attempt, failure = on_any_device(torch.linalg.cholesky_ex, matrix)
         factor = torch.where((failure == 0)[:, None, None], attempt, factor)
     root = torch.linalg.solve_triangular(factor, unit.expand_as(factor), upper=False)
     return root.mT @ root

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._loop.callbacks import is_told_to_stop
+from torch_sso._vector.transfer import as_tensor
 from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem, differentiate
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import InverseHessian, Result
@@ -45,9 +46,7 @@ def solve_with(
         raise ValueError("x0 has no entries.")
 
     def result(reason: StopReason, model: InverseHessian | None = None) -> Result:
-        x, gradient = (
-            torch.as_tensor(each).to(start, copy=True).view_as(start) for each in (run.x, run.gradient)
-        )
+        x, gradient = (as_tensor(each).to(start, copy=True).view_as(start) for each in (run.x, run.gradient))
         loss = start.real.new_full((), run.loss)
         return Result(x, loss, gradient, reason, reason in CONVERGED, run.iterations, run.calls, model)
 

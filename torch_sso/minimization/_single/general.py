@@ -4,9 +4,11 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sso._vector.transfer import as_tensor
 from torch_sso.lqnsso import LQNSSO
 from torch_sso.lqnsso._rule import AdaptiveRule
 from torch_sso.lqnsso._subspace import Subspace
@@ -19,7 +21,7 @@ class General:
 
     def __init__(self, run: Run, sides: list[Tensor] | None) -> None:
         self._run, start = run, run.start
-        self._x = torch.as_tensor(start if run.x is None else run.x).to(start, copy=True).view_as(start)
+        self._x = as_tensor(start if run.x is None else run.x).to(start, copy=True).view_as(start)
         self._before, self._sides = run.iterations, sides
 
     def descend(self) -> StopReason:
@@ -70,8 +72,9 @@ class _Model:
 
     def __init__(self, space: Subspace) -> None:
         self._scale, self._rows = space.model.unexplored_scale, list(space.basis.batches(0, len(space.basis)))
-        factor, matrix = torch.tensor(space.basis.factor), torch.tensor(space.model.matrix())
-        self._middle = factor.T @ (matrix - self._scale * torch.eye(len(matrix), dtype=matrix.dtype)) @ factor
+        factor, matrix = space.basis.factor, space.model.matrix()
+        rows, learned = map(as_tensor, (factor, matrix - self._scale * np.eye(len(matrix))))
+        self._middle = rows.T @ learned @ rows
 
     def __call__(self, vector: Tensor) -> Tensor:
         flat = (torch.view_as_real(vector).flatten() if vector.is_complex() else vector).to(self._rows[0])
