@@ -49,6 +49,11 @@ def hardware(threads: int | None = None) -> str:
     return f"{processor}, {threads} thread{'s' * (threads > 1)}, torch {torch.__version__.split('+')[0]}"
 
 
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """In Markdown, for the benchmarks that must run with torch alone."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
 def publish(args: argparse.Namespace, page: str, name: str, text: str) -> None:
     """Print `text`, and put it between the markers `<!-- name -->` and `<!-- /name -->` of a docs page."""
     print(f"\n{text}\n", flush=True)

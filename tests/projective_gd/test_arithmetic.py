@@ -44,7 +44,9 @@ def test_pieces_cover_each_parameter_once_and_their_sums_add_up(piece_size, monk
         sums.append([row_dots(*[piece.rows(piece.of(vector))] * 2)])
     members = dict.fromkeys(member for piece in space.pieces for member in piece.members)
     expected = [tensors[member].float().square().sum().item() for member in members]
-    assert len(members) == len(params) and space.by_member(space.pieces, sums)[0].tolist() == pytest.approx(expected)
+    assert len(members) == len(params) and space.by_member(space.pieces, sums)[0].tolist() == pytest.approx(
+        expected
+    )
     assert vector[len(params) - 1].stride() == params[-1].stride()
     for piece in space.pieces:
         space.write(piece, -piece.of(vector))
