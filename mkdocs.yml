@@ -61,6 +61,7 @@ nav:
       - troubleshooting.md
       - checkpoints.md
       - frameworks.md
+      - devices.md
       - distributed.md
       - other-optimizers.md
       - confidence.md

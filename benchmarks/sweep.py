@@ -1,6 +1,8 @@
-"""Wraps each optimizer of timm and pytorch_optimizer. What trains and resumes alone must do so wrapped."""
+"""Wraps each optimizer of timm and pytorch_optimizer. What trains and resumes alone must do so wrapped.
 
-import argparse
+The wrapper takes their moves for gradients. A second table shows what that costs, beside reading `.grad`.
+"""
+
 import copy
 import io
 import sys
@@ -8,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pytorch_optimizer
@@ -16,11 +19,14 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from harness import reporting
 from problems.suite import network
 from torch_sso import ProjectiveGD
+from torch_sso.projective_gd._tap import Tap
 
 Make = Callable[[nn.Module], Any]
 _GRADES = ("fails", "trains", "resumes", "resumes exactly")
+_STEPS = 400
 
 
 def makers() -> dict[str, Make]:
@@ -68,20 +74,62 @@ def grade(make: Make, wrap: Callable[[Any], Any]) -> tuple[int, str]:
         return reached, repr(error)[:200]
 
 
+def final_losses(name: str) -> list[float] | None:
+    """Alone, wrapped, and wrapped as if it were known to use `.grad`. None if it is, or if it fails alone."""
+    warnings.simplefilter("ignore")
+    losses, inputs = [], torch.randn(_STEPS + 30, 32, 6, generator=torch.Generator().manual_seed(0))
+    for wrap, reads in ((lambda inner: inner, False), (ProjectiveGD, False), (ProjectiveGD, True)):
+        torch.manual_seed(0)
+        np.random.seed(0)
+        model = network([6, 24, 24, 2], nn.Tanh)
+
+        def loss_of(x: Tensor, model: nn.Module = model) -> Tensor:
+            return (model(x) - (x[..., :2] * x[..., 2:4] + x[..., 4:]).sin()).square().mean()
+
+        if Tap(inner := makers()[name](model)).shows_gradients():
+            return None
+        optimizer = wrap(inner)
+        getattr(optimizer, "train", lambda: None)()
+        with mock.patch.object(Tap, "shows_gradients", lambda _, reads=reads: reads):
+            for x in inputs[:_STEPS]:
+                optimizer.zero_grad()
+                loss_of(x).backward()
+                optimizer.step()
+        losses.append(loss_of(inputs[_STEPS:]).nan_to_num(1e9).item())
+    return losses if losses[0] < 1 else None
+
+
+def cost_table(losses: dict[str, list[float]]) -> str:
+    rows = []
+    for label, column in (("Its moves, as it does", 1), ("`.grad`, which could leak", 2)):
+        ratios = np.array([each[column] / each[0] for each in losses.values()])
+        counts = [f"{count}" for count in ((ratios < 0.95).sum(), (ratios > 1.05).sum())]
+        worst = f"{ratios.max():.2f} ({list(losses)[ratios.argmax()]})"
+        rows.append([label, f"{np.exp(np.log(ratios).mean()):.3f}", *counts, worst])
+    header = ["The wrapper reads", "Geometric mean", "Below 0.95", "Above 1.05", "The worst"]
+    caption = f"Held-out loss, wrapped over alone, for {len(losses)} optimizers after {_STEPS} steps."
+    return f"{caption}\n\n{reporting.table(header, rows)}"
+
+
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    args = reporting.arguments(__doc__, seeds=False).parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    grades, worse = [], 0
+    grades, worse = {}, 0
     for name, make in tqdm(makers().items(), leave=False):
         alone, _ = grade(make, lambda inner: inner)
         wrapped, error = grade(make, lambda inner: ProjectiveGD(inner, 2, 4)) if alone else (0, "")
-        grades.append(alone)
+        grades[name] = alone
         if wrapped < alone:
             worse += 1
             tqdm.write(f"{name} {_GRADES[alone]} alone, but {_GRADES[wrapped]} wrapped. {error}")
-    print(f"{sum(map(bool, grades))} of {len(grades)} train alone, and {sum(g > 1 for g in grades)} resume.")
+    training, resuming = ([name for name in grades if grades[name] > least] for least in (0, 1))
+    print(f"{len(training)} of {len(grades)} train alone, and {len(resuming)} resume.")
     print(f"{worse} do worse wrapped.")
+    with reporting.Workers() as workers:
+        losses = dict(zip(training, workers.map(final_losses, training, "cost")))
+    text = cost_table({name: each for name, each in losses.items() if each})
+    reporting.publish(args, "benchmarks-minibatch.md", "moves", text)
     sys.exit(bool(worse))
 
 

@@ -1,7 +1,6 @@
 """The training loop of the image examples. It is the same for every optimizer."""
 
 import argparse
-import copy
 import shlex
 import sys
 import time
@@ -172,12 +171,11 @@ class Trainer:
     def _test(self, data: image_data.Splits) -> dict[str, float]:
         scores = evaluate(self.model, data[1], self.args.device)
         if isinstance(self.optimizer, ProjectiveGD):
-            with self.optimizer.averaged():
-                # BatchNorm's statistics belong to the last iterate, so a copy measures its own.
-                model = copy.deepcopy(self.model)
-            sample = data[0][0][:: max(1, len(data[0][0]) // 2000)]
-            torch.optim.swa_utils.update_bn([sample], model, self.args.device)
-            scores |= {f"averaged_{k}": v for k, v in evaluate(model, data[1], self.args.device).items()}
+            sample, device = data[0][0][:: max(1, len(data[0][0]) // 2000)], self.args.device
+            with self.optimizer.averaged(
+                lambda: torch.optim.swa_utils.update_bn([sample], self.model, device)
+            ):
+                scores |= {f"averaged_{k}": v for k, v in evaluate(self.model, data[1], device).items()}
         return scores
 
     def _train_epoch(self, split: Labelled, writer: SummaryWriter) -> None:

@@ -1,6 +1,7 @@
 """Small problems, and one entry for every optimizer that the shared tests should cover."""
 
 from functools import partial
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +10,7 @@ from torch import nn
 from torch_sso import LQNSSO, ProjectiveGD, SubspaceOptimizer
 from torch_sso.classic import AcceleratedGradient, ConjugateGradient, GradientDescent, HeavyBall, Subgradient
 from torch_sso.constrained import Ball, ProjectedGradient, ReducedGradient
+from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.subspace import (
     Corrective,
     DirectReconstruction,
@@ -73,6 +75,13 @@ BOUNDED = {
     "bounded-metric": partial(partly_bounded, history_size=12),
 }
 EVERY = {**{name: partial(make, max_iter=2) for name, make in {**DESCENT, **BOUNDED}.items()}, **WRAPPED}
+
+
+def always_settled():
+    """Inside, `averaged()` gives the mean of all the stored windows, as it did up to release 0.3."""
+    return mock.patch.object(
+        GradientJumper, "windows_to_average", lambda self: min(self._windows, len(self.directions) + 1)
+    )
 
 
 def closure_of(optimizer, loss_of):

@@ -17,7 +17,7 @@ from torch_sso import ProjectiveGD
 
 SCHEDULE_FREE, STRONG_DECAY = "schedule-free", "AdamW, decay 0.3"
 _BALANCE = {"wrapped": None, "jump only": False, "balanced": True}
-_AVERAGED_STEPS = 9 * 25  # those that averaged() covers by default
+_AVERAGED_STEPS = 6 * 25  # the most that averaged() covers by default
 
 
 class Run(NamedTuple):
@@ -84,6 +84,6 @@ def train(run: Run, data: Path) -> Result:
     if run.inner == SCHEDULE_FREE:
         optimizer.eval()
     if averages and run.method != "alone":
-        with optimizer.averaged():
+        with optimizer.averaged(refresh=lambda: None):  # `score` refreshes BatchNorm's statistics
             return Result(score(model, splits), seconds)
     return Result(score(mean.module if averages else model, splits), seconds)

@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import EVERY, Regression, partly_bounded, run
+from helpers import EVERY, Regression, always_settled, partly_bounded, run
 from ranks import gathered, load_folder, on_ranks, parallel
 from stored import assert_holds, body_of, unpacked
 
@@ -37,7 +37,7 @@ def fresh(name):
 
 def assert_goes_on(name, model, optimizer, expected, rows=slice(None)):
     if "averaged" in expected:
-        with optimizer.averaged():
+        with always_settled(), optimizer.averaged():
             torch.testing.assert_close(gathered(model), expected["averaged"])
     start, end = gathered(model), expected["after 3 steps"]
     for step in range(3):

@@ -13,7 +13,7 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import EVERY, Regression, flat, run
+from helpers import EVERY, Regression, always_settled, flat, run
 from ranks import gathered, load_folder, on_ranks, parallel
 from stored import DATA, assert_holds, body_of, unpacked
 from torch.distributed.checkpoint import CheckpointException
@@ -99,7 +99,7 @@ def assert_is_whole(new, old):
 def assert_goes_on(model, optimizer, expected, rows=slice(None)):
     """Exactly, but where the wrapper now holds back: in balancing, and after a turn."""
     if "averaged" in expected:
-        with optimizer.averaged():
+        with always_settled(), optimizer.averaged():
             torch.testing.assert_close(gathered(model), expected["averaged"])
     start, end = gathered(model), expected["after 3 steps"]
     run(optimizer, lambda: model(rows), 3)

@@ -27,7 +27,7 @@ def test_lqnssos_launches_do_not_grow_with_the_tensors(counter):
         launches.full_batch(launches.Transformer(counter, layers, 32), LQNSSO, 3, 1).means()
         for layers in (2, 4)
     )
-    assert many[0] <= min(80, 1.2 * few[0]) and many[1] <= 3.1
+    assert many[0] <= min(80, 1.2 * few[0]) and many[1] <= 3
 
 
 def test_a_round_of_fits_waits_once(counter):

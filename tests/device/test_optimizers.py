@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import EVERY, run
+from helpers import EVERY, always_settled, run
 
 from harness.simulated_device import as_default
 from torch_sso import LQNSSO, ProjectiveGD
@@ -135,7 +135,7 @@ def test_one_wrapper_spans_several_devices(device, options):
         optimizer.load_state_dict(optimizer.state_dict())
         bowls.fit(optimizer, 27)
         assert optimizer.report.total_jumps and optimizer.report.balanced
-        with optimizer.averaged():
+        with always_settled(), optimizer.averaged():
             return bowls.values()
 
     for devices in ([device, CPU], [CPU, device]):

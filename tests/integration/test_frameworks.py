@@ -11,7 +11,7 @@ import torch
 import transformers
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
-from helpers import Regression, flat, run
+from helpers import Regression, always_settled, flat, run
 from hydra.utils import instantiate
 from lightning.pytorch.cli import LightningCLI
 from torch.utils.data import DataLoader
@@ -162,7 +162,7 @@ def test_the_wrapper_goes_round_an_optimizer_that_accelerate_has_prepared(fresh_
     run(other, twin, 20)
     optimizer.load_state_dict(other.state_dict())
     other.load_state_dict(optimizer.state_dict())
-    with optimizer.averaged(), other.averaged():
+    with always_settled(), optimizer.averaged(), other.averaged():
         assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
 
 
@@ -172,10 +172,10 @@ def test_averaged_through_fabrics_proxy_is_current_and_guarded():
     _, proxy = fabric.setup(model, optimizer)
     for _ in range(2):
         run(proxy, model, 14)
-        with proxy.averaged(), pytest.raises(RuntimeError, match="averaged"):
+        with always_settled(), proxy.averaged(), pytest.raises(RuntimeError, match="averaged"):
             mean = flat(model.parameters())
             proxy.state_dict()
-        with optimizer.averaged():
+        with always_settled(), optimizer.averaged():
             assert torch.equal(mean, flat(model.parameters()))
         proxy.load_state_dict(proxy.state_dict())
     assert proxy.report == optimizer.report and proxy.report.step == 27
@@ -204,6 +204,23 @@ def test_lightning_cli_and_hydra_build_it_from_a_configuration(monkeypatch):
     for optimizer in (cli.model.configure_optimizers(), by_hydra):
         assert isinstance(optimizer.inner, torch.optim.SGD) and "period=7" in repr(optimizer)
         assert (optimizer.defaults["lr"], optimizer.defaults["momentum"]) == (0.1, 0.5)
+
+
+def test_the_trainer_keeps_its_weight_decay_and_groups_when_it_builds_the_wrapper(tmp_path, fresh_accelerate):
+    def train(**recipe):
+        torch.manual_seed(0)
+        config = transformers.GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=1, n_head=1)
+        options = {"learning_rate": 0.01, "weight_decay": 0.3, "report_to": [], "disable_tqdm": True}
+        arguments = transformers.TrainingArguments(tmp_path, max_steps=3, use_cpu=True, **options)
+        data = [{"input_ids": row, "labels": row} for row in torch.randint(16, (16, 8))]
+        model = transformers.GPT2LMHeadModel(config)
+        (trainer := transformers.Trainer(model, arguments, train_dataset=data, **recipe)).train()
+        return trainer, flat(model.parameters())
+
+    (trainer, ours), (_, theirs) = train(optimizer_cls_and_kwargs=(Projective, {"lr": 0.01})), train()
+    wrapper = trainer.optimizer.optimizer
+    assert isinstance(wrapper, ProjectiveGD) and [g["weight_decay"] for g in wrapper.param_groups] == [0.3, 0]
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
 
 
 def test_transformers_trainer_trains_and_resumes(tmp_path, fresh_accelerate):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import Regression, flat, run
+from helpers import Regression, always_settled, flat, run
 
 from torch_sso import LQNSSO, ProjectiveGD
 
@@ -55,7 +55,7 @@ def test_a_wrappers_jump_keeps_to_it():
         run(optimizer, lambda: x @ x)
         jumps.append((x - accepted[-1]).abs().max().item())
     last = x.detach().clone()
-    with optimizer.averaged():  # which is no move
+    with always_settled(), optimizer.averaged():  # which is no move
         assert max(jumps) == pytest.approx(0.01) and (x - last).abs().max() > 0.02
 
 

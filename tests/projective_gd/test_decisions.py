@@ -1,5 +1,6 @@
 """When the wrapper pauses, objects, warns and reads, each at the edge of its rule."""
 
+import functools
 import warnings
 from unittest import mock
 
@@ -257,16 +258,16 @@ def test_a_report_without_balancing_counts_directions_and_a_held_group_stays_out
     assert report.length == pytest.approx((problem.x - before).norm().item())
 
 
-@pytest.mark.parametrize("variant, window", [("adaptive", 3), ("published", 4)])
-def test_there_is_an_average_from_the_first_window_until_the_history_is_dropped(variant, window):
-    problem, found = Quadratic(), []
-    optimizer = ProjectiveGD(optim.SGD([problem.x], 0.01), 1, 3, variant, history_dtype=torch.float32)
-    for steps, rate in ((window - 1, 0.01), (1, 0.01), (window, 1e-4)):
+@pytest.mark.parametrize("variant, windows", [("adaptive", 9), ("published", 4)])
+def test_there_is_an_average_from_the_first_windows_until_the_history_is_dropped(variant, windows):
+    x, found = torch.zeros(300, requires_grad=True), []
+    optimizer = ProjectiveGD(optim.SGD([x], 0.5), 2 if variant == "adaptive" else 1, 3, variant)
+    for steps, rate in ((windows - 1, 0.5), (1, 0.5), (4, 1e-4)):
         optimizer.param_groups[0]["lr"] = rate
-        run(optimizer, problem, steps)
-        x = problem.x.detach().clone()
+        run(optimizer, lambda: (x - torch.randn(300)).square().sum(), steps)
+        last = x.detach().clone()
         with optimizer.averaged():
-            found.append(not torch.equal(problem.x, x))
+            found.append(not torch.equal(x, last))
     assert found == [False, True, False]
 
 
@@ -304,6 +305,8 @@ class Holder(optim.Optimizer):
         super().__init__(params, {"lr": 0.1})
         setattr(self, name, inside)
 
+    def step(self): ...
+
 
 def test_which_optimizers_are_layers():
     a, b = ([torch.zeros(1, requires_grad=True)] for _ in range(2))
@@ -311,11 +314,11 @@ def test_which_optimizers_are_layers():
     for params, name, is_layer in cases:
         outer = Holder(a, name, inside := optim.SGD(params))
         assert layers(outer) == [outer, inside][: 1 + is_layer] and name_of(outer) == "Holder"
-        assert Tap(outer).is_opaque() != is_layer
+        assert not Tap(outer).shows_gradients()
     assert name_of(type("LightningProxy", (Holder,), {})(a, "optimizer", optim.SGD(a))) == "SGD"
 
 
-def test_what_counts_as_private_searching_or_opaque():
+def test_what_counts_as_private_searching_or_known():
     x = [torch.zeros(1, requires_grad=True)]
     assert is_private(Holder(x, "privacy_engine", 1)) and not is_private(optim.SGD(x))
     assert is_private(optim.Optimizer(x, {"noise_multiplier": 1.0}))
@@ -324,8 +327,16 @@ def test_what_counts_as_private_searching_or_opaque():
     optim.lr_scheduler.StepLR(scheduled, 1)
     patched.step = lambda: None
     del bare._optimizer_step_pre_hooks
-    inners = optim.SGD(x), scheduled, patched, bare, Holder(x, "optimizer", bare), optim.Optimizer(x, {})
-    assert [Tap(inner).is_opaque() for inner in inners] == [False, False, True, False, True, False]
+    disguised = functools.wraps(optim.SGD.step)(lambda self: None)
+    preset, stepping, helping = (
+        type("Own", (optim.SGD,), members)(x)
+        for members in ({}, {"step": disguised}, {"_init_group": disguised})
+    )
+    own = [getattr(optim, name)(x) for name in ("SGD", "AdamW", "Adafactor", "LBFGS")]
+    assert all(Tap(inner).shows_gradients() for inner in (*own, scheduled, bare, preset))
+    assert not any(
+        Tap(inner).shows_gradients() for inner in (patched, stepping, helping, Holder(x, "optimizer", bare))
+    )
 
 
 def test_a_fused_optimizers_gradient_scale_is_divided_out():

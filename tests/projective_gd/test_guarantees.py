@@ -1,9 +1,11 @@
 """What the inner optimizer promises holds when it is wrapped."""
 
+from functools import partial
 from pathlib import Path
 
 import geoopt
 import pytest
+import timm.optim
 import torch
 from helpers import Regression, flat, run
 from opacus import GradSampleModule
@@ -83,7 +85,7 @@ def test_the_published_variant_steps_aside_because_the_loss_is_not_private():
     assert torch.equal(end, train_privately(private, 1e3, "closure")[0])
 
 
-def test_a_subclass_that_clips_in_its_own_step_is_read_afterwards():
+def test_a_subclass_that_clips_in_its_own_step_hides_the_gradients_size():
     class Clipping(optim.SGD):
         def step(self):
             for param in self.param_groups[0]["params"]:
@@ -101,6 +103,104 @@ def test_a_subclass_that_clips_in_its_own_step_is_read_afterwards():
         return flat(model.parameters())
 
     assert torch.equal(end(1), end(100))
+
+
+@torch.no_grad()
+def private_step(optimizer, closure=None):
+    """DP-SGD as a user would write it. `.grad` keeps the raw gradient."""
+    if closure:
+        torch.enable_grad()(closure)()
+    for param in optimizer.param_groups[0]["params"]:
+        records = param.records
+        clipped = records / records.flatten(1).norm(dim=1).clamp_min(1).view(-1, 1, 1)
+        param.mul_(1 - 0.02 * 0.1).sub_((clipped.sum(0) + torch.randn_like(param)) / len(records), alpha=0.02)
+
+
+def patched(params):
+    optimizer = optim.SGD(params, 0.02, weight_decay=0.1)
+    optimizer.step = partial(private_step, optimizer)
+    return optimizer
+
+
+class NoiseAfterwards(optim.Optimizer):
+    """The optimizer inside it gets clipped gradients with no noise."""
+
+    def __init__(self, params):
+        self.optimizer = optim.SGD(params, 0.02)
+        super().__init__(params, {"lr": 0.02})
+
+    def step(self, closure=None):
+        before = [param.detach().clone() for param in self.param_groups[0]["params"]]
+        self.optimizer.step(closure)
+        for param, value in zip(self.param_groups[0]["params"], before):
+            param.data.copy_(value)
+        private_step(self)
+
+
+OWN = {
+    "a new class": lambda params: type("Own", (optim.Optimizer,), {"step": private_step})(
+        params, {"lr": 0.02}
+    ),
+    "a subclass": lambda params: type("Own", (optim.SGD,), {"step": private_step})(
+        params, 0.02, weight_decay=0.1
+    ),
+    "a patched step": patched,
+    "a layer": NoiseAfterwards,
+}
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+@pytest.mark.parametrize("kind", OWN)
+def test_round_an_unknown_optimizer_only_its_moves_count(kind, with_closure):
+    def train(outlier):
+        torch.manual_seed(0)
+        x, weights = torch.randn(32, 6).double(), torch.zeros(6, 3, dtype=torch.float64, requires_grad=True)
+        y, optimizer = x[:, :3].clone(), wrap(OWN[kind]([weights]))
+        y[0] = 20 * torch.ones(3)
+
+        def backward():
+            weights.records = x[:, :, None] * (x @ weights.detach() - y)[:, None]
+            weights.grad = outlier * weights.records.mean(0) if outlier else None
+
+        for _ in range(63):
+            optimizer.step(backward) if with_closure else (backward(), optimizer.step())
+        assert optimizer.report.total_jumps
+        return (
+            weights,
+            optimizer.state_dict()["state"],
+            optimizer.state_dict()["param_groups"][0]["torch_sso_wrapper"]["body"],
+        )
+
+    (*first, header), *others = (train(outlier) for outlier in (1, 1e6, 0)[: 2 if kind == "a layer" else 3])
+    for *other, its_header in others:
+        torch.testing.assert_close(first, other, rtol=0, atol=0)
+        assert header == its_header
+
+
+def test_gradients_that_were_read_are_dropped_once_the_step_is_patched():
+    x = torch.ones(4, requires_grad=True)
+    run(optimizer := wrap(optim.SGD([x], 0.01)), lambda: x @ x, 22)
+    optimizer.inner.step = lambda closure: closure()
+    run(optimizer, lambda: x @ x)
+    saved = optimizer.state_dict()["state"][0]
+    assert not any(saved[f"projective_{name}"].any() for name in ("gradient_sum", "last_gradient"))
+
+
+@pytest.mark.parametrize("kind", [optim.AdamW, timm.optim.AdamWLegacy])
+def test_rows_that_never_occur_decay_as_they_do_alone(kind):
+    def train(wrap):
+        torch.manual_seed(0)
+        table, head = nn.Embedding(40, 8), nn.Linear(8, 4)
+        optimizer = wrap(kind([table.weight, *head.parameters()], 5e-3, weight_decay=0.1))
+        for rows in torch.randint(20, (200, 6)):
+            run(optimizer, lambda rows=rows: nn.functional.cross_entropy(head(table(rows)), rows % 4))
+        return table.weight[20:], optimizer
+
+    (rows, optimizer), (alone, _) = (
+        train(lambda inner: ProjectiveGD(inner, period=10)),
+        train(lambda inner: inner),
+    )
+    assert optimizer.report.total_jumps and torch.equal(rows, alone)
 
 
 @pytest.mark.parametrize("kind", [geoopt.optim.RiemannianAdam, geoopt.optim.RiemannianSGD])
@@ -147,7 +247,10 @@ def test_sams_two_halves_are_one_step_in_either_order():
                 half(zero_grad=True)
         assert wrapper.report.step == 50 and wrapper.report.total_jumps > 3
         ends.append(flat(model.parameters()))
-    torch.testing.assert_close(*ends)
+    start = flat(Regression(torch.float64).parameters())
+    assert (ends[0] - ends[1]).norm() < 0.1 * (
+        ends[0] - start
+    ).norm()  # outside, moves stand in for gradients
 
 
 @pytest.mark.parametrize("held_from", [40, 43])

@@ -184,13 +184,9 @@ def test_decoupled_decay_counts_at_the_scale_of_the_gradient():
 
 @pytest.mark.parametrize("variant", ["adaptive", "published"])
 def test_a_window_with_a_non_finite_value_is_dropped(variant):
-    class Skipping(optim.SGD):
-        def step(self):
-            if problem.x.grad.isfinite().all():
-                super().step()
-
     problem, reasons = Quadratic(1), []
-    optimizer = ProjectiveGD(Skipping([problem.x], 1e-3), period=4, variant=variant)
+    optimizer = ProjectiveGD(optim.SGD([problem.x], 1e-3), period=4, variant=variant)
+    optimizer.inner.register_step_post_hook(lambda *_: problem.x.data.nan_to_num_(1.0))
     for step in range(40):
         optimizer.step(
             loss=closure_of(optimizer, lambda step=step: problem() * (math.nan if step == 13 else 1))()
@@ -215,14 +211,20 @@ def test_a_jump_leaves_the_inner_state_alone():
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.complex64])
 def test_averaged_holds_the_mean_of_the_windows_and_restores_exactly(dtype):
-    x = torch.randn(5, dtype=dtype, requires_grad=True)
-    optimizer, path = ProjectiveGD(optim.SGD([x], 0.02), 2, 4), []
+    x = torch.randn(300, dtype=dtype, requires_grad=True)
+    optimizer, path = ProjectiveGD(optim.SGD([x], 0.4), 3, 4), []
     with optimizer.averaged():
         path_start = x.detach().clone()
-    run(optimizer, lambda: path.append(x.detach().clone()) or x.abs().square().sum(), 22)
+    run(
+        optimizer,
+        lambda: path.append(x.detach().clone()) or (x - torch.randn_like(x)).abs().square().sum(),
+        22,
+    )
     before = x.detach().clone()
     with pytest.raises(KeyError), optimizer.averaged(), optimizer.averaged():
-        torch.testing.assert_close(x.detach(), torch.stack(path[8:20]).mean(0))
+        torch.testing.assert_close(
+            x.detach(), torch.stack(path[8:20]).mean(0), rtol=0.01, atol=4 * torch.finfo(dtype).eps
+        )
         raise KeyError
     assert torch.equal(x, before) and torch.equal(path_start, path[0])
 

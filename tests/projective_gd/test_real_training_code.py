@@ -6,7 +6,7 @@ import pytest
 import pytorch_optimizer
 import timm.optim
 import torch
-from helpers import Quadratic, Regression, flat, run
+from helpers import Quadratic, Regression, always_settled, flat, run
 from schedulefree import AdamWScheduleFree
 from torch import nn, optim
 from torch.nn.utils import prune
@@ -22,7 +22,8 @@ def start(steps=0, lr=1e-3, width=5, wrap=lambda inner: ProjectiveGD(inner, 3, 1
 
 
 def averaged(model, optimizer):
-    with optimizer.averaged():
+    """Whether or not the path has settled."""
+    with always_settled(), optimizer.averaged():
         return flat(model.parameters())
 
 
@@ -296,3 +297,13 @@ def test_projective_is_built_from_parameters(inner):
     other.load_state_dict(copy.deepcopy(optimizer).state_dict())
     with pytest.raises(ValueError, match="inner must be"):
         Projective(nn.Linear(1, 1).parameters(), inner="Adm")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_full_history_whose_jumps_are_not_earned_is_no_fault():
+    x = torch.zeros(301, requires_grad=True)
+    optimizer, units = ProjectiveGD(optim.SGD([x], 1.0), 2, 1), torch.eye(301)
+    for step in range(300):  # each move leans back from the last, not quite enough for a turn
+        x.grad = units[step + 1] - 0.099 * units[step]
+        optimizer.step()
+        assert optimizer.report.reason == "warming_up"

@@ -38,6 +38,7 @@ def test_it_is_scaled_by_what_the_optimizer_divides_a_gradient_of_three_by(make,
     inner.step()
     gradient, mean = space.zeros(), space.zeros()
     space.copy(mean)
+    gradient[0].fill_(1e-30)
     complete_gradient(inner, space, gradient, mean, [True, False])
     torch.testing.assert_close([gradient[0], gradient[1]], [0.5 * scale * x, 0 * unused], atol=0, rtol=1e-4)
     expected = 1 + 0.25 * scale * x.square().sum().item()

@@ -8,7 +8,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import BOUNDED, Regression, flat, run
+from helpers import BOUNDED, Regression, always_settled, flat, run
 from ranks import gathered, load_folder, on_ranks, parallel, save_folder
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
@@ -255,7 +255,7 @@ def averages_shards(rows, folder):
     optimizer, other = (OPTIMIZERS["wrapped"](m.parameters()) for m in (model, single))
     run(optimizer, lambda: model(rows), 9)
     run(other, single, 9)
-    with optimizer.averaged(), other.averaged(), torch.no_grad():
+    with always_settled(), optimizer.averaged(), other.averaged(), torch.no_grad():
         torch.testing.assert_close(model(), single())
         model.reshard()
     torch.testing.assert_close(model(), single())

@@ -139,8 +139,9 @@ class ClosureLine:
         looks = edits.seen or self._trials == 2 or objective.calls == 2
         edited = [walker.read_parameters(walker.trial, gradient)] if looks else []
         objective.read_gradient(gradient)
-        is_plain = self._trials == 1 and step == self.first_step and not (edits.seen or self._rule.box)
-        foresee = self.direction.foresee if is_plain else None
+        foresee = None if edits.seen or self._rule.box else self.direction.foresee
+        if foresee:  # it overwrites what it gave for earlier trials
+            self._kept = {key: point._replace(foreseen=None) for key, point in self._kept.items()}
         sums = [*edited, foresee(gradient.vector)] if foresee else edited
         point, (slope, *totals) = objective.measure(
             returned, walker.trial.vector, gradient.vector, *sums, along=self._tangent

@@ -26,7 +26,7 @@ class Direction:
     straight: float = 0.0  # under bounds, a step up to which the path is known not to bend
     is_the_rules: bool = True  # False for that of a survey, from which the rule cannot learn
     is_checked: bool = True  # False if the first trial is to be taken without a closure call
-    # From the first trial's gradient, sums that the rule will need. They share the trial's synchronisation.
+    # From a trial's gradient, sums that the rule will need. They share the trial's synchronisation.
     foresee: Callable[[Tensor], Tensor] | None = None
 
 

@@ -16,10 +16,9 @@ def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     Up to torch 2.10, CUDA's `_foreach_copy_` writes every target as if it had the first one's dtype, even
     past the end of its memory (pytorch#173383). So nothing else may call that function.
     """
+    if len({target.dtype for target in targets}) == 1 and targets[0].is_cpu:
+        return torch._foreach_copy_(list(targets), list(sources))
     kinds = [(target.dtype, source.dtype) for target, source in zip(targets, sources, strict=True)]
-    if len(set(kinds)) == 1:
-        torch._foreach_copy_(list(targets), list(sources))
-        return
     pairs: dict[Any, tuple[list[Tensor], list[Tensor]]] = defaultdict(lambda: ([], []))
     for kind, target, source in zip(kinds, targets, sources):
         pairs[kind][0].append(target)

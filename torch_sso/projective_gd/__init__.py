@@ -169,13 +169,22 @@ class ProjectiveGD(Checkpointed):
         """
         return self._run.step(closure, loss)
 
-    def averaged(self) -> contextlib.AbstractContextManager[None]:
+    def averaged(self, refresh: Callable[[], Any] | None = None) -> contextlib.AbstractContextManager[None]:
         """Put the mean of the recent iterates in place, to evaluate or save the model.
 
-        The parameters are restored bit for bit on exit. They stay as they are while there is no whole
-        window that describes them. Inside, whatever would mix the mean into the run raises RuntimeError.
+        It covers the windows since the path has settled. While that still moves on, the last weights are
+        better, and stay. Everything is restored bit for bit on exit. Inside, whatever would mix the mean into
+        the run raises RuntimeError.
+
+        Args:
+            refresh: recomputes BatchNorm's statistics, once the mean is in place. Without it, a model that
+                has such statistics keeps its last weights.
         """
-        return averaged(self._run)
+        if refresh is not None and not callable(refresh):
+            raise TypeError(
+                f"refresh must be a function that takes no arguments, got {type(refresh).__name__}"
+            )
+        return averaged(self._run, refresh)
 
     def _write_checkpoint(self) -> StateDict:
         self._run.refuse_if_averaged("state_dict")

@@ -1,6 +1,7 @@
 """Balancing: evens a weight matrix's recent move out over its singular directions, and keeps its length."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _STRAIGHT, _RAMP = 0.95, 0.15  # no balancing above this cosine between moves, a
 _BLOCK, _LARGE_MODELS_BLOCK = 128, 64
 # What is known of each matrix. The last is the correction's product with the gradients since it was made.
 _SCORES = ("earned", "typical", "gate", "weight_sum", "slope")
+Pulled = Callable[[Tensor, Tensor], Tensor]  # of a piece of the gradients' sum, and of the parameters
 
 
 def is_matrix(param: Tensor) -> bool:
@@ -66,11 +68,16 @@ class Balancer:
     def has_work(self) -> bool:
         return not all(pause.left for pause in self._pauses)
 
-    def balance(self, signs: list[float], is_undisturbed: Tensor | None) -> None:
-        """Both arguments cover all parameters. A sign is -1 where the gradient is that of a gain."""
+    def balance(
+        self, signs: list[float], is_undisturbed: Tensor | None, pulled: Pulled | None = None
+    ) -> None:
+        """The first two cover all parameters. A sign is -1 where the gradient is that of a gain.
+
+        Under weight decay, `pulled` tells the entries that have had a gradient. No others are touched.
+        """
         if plan := self._current_plan():
             assert is_undisturbed is not None
-            self._correct(plan, signs, is_undisturbed[plan.indices])
+            self._correct(plan, signs, is_undisturbed[plan.indices], pulled)
         self._steps, self._chances = 0, self._chances + 1
         # What a matrix did before its pause is too old to judge by.
         if waking := [member for member, pause in zip(self.members, self._pauses) if pause.left == 1]:
@@ -129,10 +136,14 @@ class Balancer:
         gate = cosine.sub_(_STRAIGHT).div_(-_RAMP).clamp_(0, 1).nan_to_num_(0)
         self._scores[_SCORES.index("gate"), plan.places] = gate
 
-    def _correct(self, plan: "_Plan", signs: list[float], is_undisturbed: Tensor) -> None:
+    def _correct(
+        self, plan: "_Plan", signs: list[float], is_undisturbed: Tensor, pulled: Pulled | None
+    ) -> None:
         """Judge the last correction, and add weight × (even move − move)."""
         space, tensors = self._space, self._space.tensors()
-        measured = [views.measure_move(space.read(views.piece, tensors.__getitem__)) for views in plan.views]
+        measured = [
+            views.measure_move(space.read(views.piece, tensors.__getitem__), pulled) for views in plan.views
+        ]
         plan.polar()
         sums = [[*own, views.mask_even_move()] for views, own in zip(plan.views, measured)]
         table = space.by_member(plan.pieces, sums)
@@ -158,6 +169,7 @@ class _Views(NamedTuple):
     anchor: Tensor
     last_move: Tensor
     correction: Tensor
+    gradient: Tensor
     anchors: list[Tensor]  # these three are rows
     corrections: list[Tensor]
     gradients: list[Tensor]
@@ -168,11 +180,13 @@ class _Views(NamedTuple):
             return row_dots(self.corrections, self.gradients)
         return row_dots(self.piece.rows(self.correction.to(self.anchor.dtype)), self.gradients)
 
-    def measure_move(self, now: Tensor) -> list[list[Tensor]]:
+    def measure_move(self, now: Tensor, pulled: Pulled | None) -> list[list[Tensor]]:
         """The anchor becomes the move. Return the slopes, and the squares of the matrices and their moves."""
         move, sums = self.anchor, [self.slopes(), row_dots(self.anchors, self.anchors)]
         torch.sub(now, move, out=move)
         move.mul_(differs(move.to(self.last_move.dtype), self.last_move))
+        if pulled:
+            move.mul_(pulled(self.gradient, now))
         return [*sums, row_dots(self.anchors, self.anchors)]
 
     def mask_even_move(self) -> list[Tensor]:
@@ -232,7 +246,9 @@ class _Plan:
         anchor, last_move, correction, gradient = map(piece.of, vectors)
         first = self.members.index(piece.members[0])
         rows = map(piece.rows, (anchor, correction, gradient))
-        return _Views(piece, slice(first, first + len(piece.members)), anchor, last_move, correction, *rows)
+        return _Views(
+            piece, slice(first, first + len(piece.members)), anchor, last_move, correction, gradient, *rows
+        )
 
     def _on_device(self, values: list[float]) -> Tensor:
         return upload(torch.tensor(values, dtype=self._space.dtype, device="cpu"), self._space.device)

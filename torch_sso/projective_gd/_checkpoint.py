@@ -33,6 +33,7 @@ _OPAQUE = "torch_sso_inner"  # the key of an inner checkpoint that has a form of
 
 
 def write(run: Run) -> StateDict:
+    run.mend()
     groups = run.inner.param_groups
     checkpoint = save_inner(run.inner)
     if not has_usual_form(checkpoint, groups):
@@ -53,6 +54,7 @@ def write(run: Run) -> StateDict:
 
 
 def read(run: Run, checkpoint: StateDict) -> None:
+    run.mend()
     groups, header, present = run.inner.param_groups, find_header(checkpoint, WRAPPER), run.histories
     histories, steps, report = Histories(present.variant, present.settings, present.storage), 0, JumpReport()
     lost = None
@@ -80,6 +82,7 @@ def read(run: Run, checkpoint: StateDict) -> None:
 
 
 def pickled(run: Run) -> dict[str, Any]:
+    run.mend()
     histories = run.histories
     with torch.no_grad():
         frozen = [

@@ -1,9 +1,14 @@
-"""Whether the path has earned jumps, by keeping its direction."""
+"""Whether the path keeps its direction, which earns jumps, or has settled, which earns an average."""
 
+import math
 from dataclasses import dataclass
 
 _TURN = -0.1  # a cosine below this is a turn
 _REST = 40  # windows
+# The cosines between neighbouring moves of a settled path. Noise round a fixed point gives -0.5, and a random
+# walk 0.25.
+_SWING, _DRIFT = -0.8, 0.4
+_SLOWING, _TRUSTED = 1.5, 0.75
 
 
 @dataclass
@@ -31,3 +36,17 @@ class Course:
             self.is_earned |= least > _TURN + 0.95 / self.windows
         self.windows += 1
         return least
+
+
+def settled_windows(overlaps: list[float], lengths: list[float]) -> int:
+    """How many of the last windows have a mean that is better than the last iterate, or level with it.
+
+    `lengths` are those of the moves between windows, oldest first, and `overlaps` each one's product with the
+    next. The mean lags behind a path that drifts, swings or is slowing down.
+    """
+    moves = 1
+    for overlap, older, newer in reversed(list(zip(overlaps, lengths, lengths[1:]))):
+        if not _SWING * older * newer < overlap < _DRIFT * older * newer or older > _SLOWING * lengths[-1]:
+            break
+        moves += 1
+    return math.ceil(_TRUSTED * moves) if moves > 1 else 0

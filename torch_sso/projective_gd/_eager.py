@@ -19,7 +19,11 @@ def eager(method: F) -> F:
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False):
                 return run(*arguments)
-        with torch.set_grad_enabled(False):
+        was_enabled = torch.is_grad_enabled()
+        try:  # a context manager would take longer, and an interrupt inside it could leave autograd off
+            torch._C._set_grad_enabled(False)
             return method(*arguments)
+        finally:
+            torch._C._set_grad_enabled(was_enabled)
 
     return run  # type: ignore[return-value]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
-from torch_sso.projective_gd._course import Course
+from torch_sso.projective_gd._course import Course, settled_windows
 from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
 from torch_sso.projective_gd._layout import Piece, Vector
+from torch_sso.projective_gd._source import SOURCES, Gradients, Source, has_decay
 from torch_sso.projective_gd._space import Space, Tensors, differs, dot
 from torch_sso.projective_gd._storage import Storage
 from torch_sso.projective_gd._surfaces import forward_minimum
-from torch_sso.projective_gd._weight_decay import complete_gradient
 from torch_sso.report import JumpOutcome
 
 _EARLY_ALIGNMENT = 0.6  # the least cosine between a jump and the newest move, in the first windows
@@ -42,6 +43,8 @@ class GradientJumper:
         self.curvature: Array = np.zeros((0, 0))
         self._lengths: list[float] = []
         self._course = Course()
+        self.source: Source = Gradients(space)
+        self._decays = False
 
     def before_step(self) -> None:
         if self._count:
@@ -53,13 +56,18 @@ class GradientJumper:
         self._space.accumulate(self.gradient_sum, gradients, 1 / scale)
         self._count += 1
 
+    def pulled(self, total: Tensor, x: Tensor) -> Tensor:
+        """For a piece of `gradient_sum`, and of the parameters."""
+        return self.source.pulled(total, x, self._count)
+
     def window_is_full(self) -> bool:
         return self._count >= self._settings.period
 
     def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
         try:
             torch._foreach_div_(self.gradient_sum.flats, self._count)
-            complete_gradient(inner, self._space, self.gradient_sum, self._mean, active)
+            self.source.complete(inner, self.gradient_sum, self._mean, self._count, active)
+            self._decays = has_decay(inner.param_groups)
             return self._end_window(movable) if self._windows else self._end_first_window()
         except BaseException:
             self._drop_directions()  # the history may be half written
@@ -71,13 +79,21 @@ class GradientJumper:
         self._drop_directions()
         self._clear_window()
 
-    def has_average(self) -> bool:
-        return self._windows > 0
+    def windows_to_average(self) -> int:
+        if len(self.directions) < 2:
+            return 0
 
-    def average(self, piece: Piece) -> Tensor:
+        def overlaps(piece: Piece) -> Tensor:
+            moves = (piece.of(direction).to(piece.of(self._mean)) for direction in self.directions)
+            return torch.stack([dot(*neighbours) for neighbours in pairwise(moves)])
+
+        products = self._space.total(self._space.pieces, map(overlaps, self._space.pieces))
+        return settled_windows(products.tolist(), self._lengths)
+
+    def average(self, piece: Piece, windows: int) -> Tensor:
         mean = piece.of(self._last_mean).clone()
-        for earlier_windows, direction in enumerate(self.directions, 1):
-            mean.sub_(piece.of(direction), alpha=earlier_windows / (len(self.directions) + 1))
+        for earlier_windows, direction in enumerate(self.directions[len(self.directions) + 1 - windows :], 1):
+            mean.sub_(piece.of(direction), alpha=earlier_windows / windows)
         return mean
 
     def vectors(self) -> dict[str, Vector]:
@@ -91,12 +107,15 @@ class GradientJumper:
 
     def numbers(self) -> dict[str, Any]:
         counts = {"count": self._count, "windows": self._windows, "course": asdict(self._course)}
-        return {**counts, "curvature": self.curvature, "lengths": self._lengths}
+        return {**counts, "curvature": self.curvature, "lengths": self._lengths, "source": self.source.name}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         self._count, self._windows = numbers["count"], numbers["windows"]
         self.curvature, self._lengths = numbers["curvature"], numbers["lengths"]
-        self._course = Course(**numbers["course"])
+        self._course, self.source = (
+            Course(**numbers["course"]),
+            SOURCES[numbers.get("source", "gradients")](self._space),
+        )
         self.directions = [self._new_direction() for _ in self._lengths]
 
     def _new_direction(self) -> Vector:
@@ -155,8 +174,9 @@ class GradientJumper:
         )
 
     def _free(self, piece: Piece, now: list[Tensor]) -> Tensor:
-        """1 for an entry that a jump may move. What stood still for the window stays still."""
-        return differs(piece.of(self._mean), self._space.read(piece, now.__getitem__))
+        """1 for an entry that a jump may move: one that has moved in this window, and not by decay alone."""
+        free = differs(piece.of(self._mean), self._space.read(piece, now.__getitem__))
+        return free.mul_(differs(piece.of(self.gradient_sum), 0)) if self._decays else free
 
     def _products(self, piece: Piece, now: list[Tensor]) -> Tensor:
         """With the newest move, the change in mean gradient, and the mean gradient of the free entries."""
@@ -183,10 +203,11 @@ class GradientJumper:
             move = mean - last_mean.to(mean)
             piece.of(self._last_gradient).copy_(shift)
             if terms:
+                free = self._free(piece, now)
                 shift.zero_()
                 for weight, direction in terms:
                     shift.add_(piece.of(direction).to(mean), alpha=weight)
-                shift.mul_(self._free(piece, now))
+                shift.mul_(free)
                 sums.append(torch.stack([dot(move, shift), dot(shift, shift)]))
             piece.of(slot).copy_(move)
             last_mean.copy_(mean)

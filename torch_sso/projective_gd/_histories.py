@@ -1,17 +1,20 @@
 """Which history a step belongs to, as parameters are frozen, moved, swapped or stepped in turns."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_sso._vector.flat import Groups, all_params, distinct, signature, trainable
+from torch_sso._vector.flat import Groups, all_params, distinct, trainable
 from torch_sso._warn import warn
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._jump import JumpSettings
 from torch_sso.projective_gd._storage import Storage
+
+_DESCRIPTION = attrgetter("shape", "dtype", "device", "requires_grad")
 
 
 def has_manifold(param: Any) -> bool:
@@ -34,6 +37,9 @@ class Histories:
         self._takes_turns = self._has_warned = False
         self._last: tuple[Any, History | None] = None, None
 
+    def clear(self) -> None:
+        self.all, self._last = [], (None, None)
+
     def restored(self, params: list[Tensor], numbers: dict[str, Any], entries: Sequence[Any]) -> History:
         settings = self.settings._replace(subspace_dim=numbers["subspace_dim"])
         history = History(params, self.variant, settings, self.storage)
@@ -42,11 +48,11 @@ class Histories:
 
     def for_step(self, groups: Groups) -> History | None:
         """None if there is no parameter that the wrapper can move."""
-        params = _with_shapes(distinct(all_params(groups)))
-        key = signature(params), [param.requires_grad for param in params]
+        params = _with_shapes(all_params(groups))
+        key = list(map(id, params)), list(map(_DESCRIPTION, params))
         if key != self._last[0]:
             self._last = None, None  # it may hold a history whose memory the next needs
-            self._last = key, self._bind(self._wanted(params))
+            self._last = key, self._bind(self._wanted(distinct(params)))
         return self._last[1]
 
     def present(self, groups: Groups) -> list[History]:

@@ -17,6 +17,7 @@ from torch_sso.projective_gd._inner import keep_to_limits
 from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings
 from torch_sso.projective_gd._layout import Vector
 from torch_sso.projective_gd._loss_jump import LossJumper
+from torch_sso.projective_gd._source import Gradients, Moves, Source, has_decay
 from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.projective_gd._storage import Storage, default_subspace_dim
 from torch_sso.projective_gd._watch import Watch
@@ -46,8 +47,22 @@ class History:
         self._choices: list[Any] | None = None  # each group's "balance"
         self._has_begun, self._active = False, [False] * len(params)
 
-    def begin(self, inner: Optimizer) -> None:
+    @property
+    def source(self) -> Source | None:
+        """The published variant has none."""
+        return self.jumper.source if isinstance(self.jumper, GradientJumper) else None
+
+    def begin(self, inner: Optimizer, source: type[Source]) -> None:
         self._active = []
+        if self.source and not isinstance(self.source, source):
+            # Gradients and moves do not mix, and no gradient may stay that the optimizer would hide.
+            self.jumper = jumper = GradientJumper(self.space, self.subspace_dim, self._settings, self.storage)
+            jumper.source, self.balancer, self._choices, self._has_begun = (
+                source(self.space),
+                None,
+                None,
+                False,
+            )
         self.choose_matrices(inner.param_groups)
         if not self.watch.knows_rates:
             self.watch.note_rates(self._rates(inner))
@@ -57,6 +72,8 @@ class History:
                 self.balancer.before_step()
             self._has_begun = True
         self.watch.before_step()
+        if isinstance(self.jumper, GradientJumper):
+            self.jumper.source.before_step(inner, self.jumper.gradient_sum)
 
     def record(self, gradients: Tensors, scale: float, loss: Tensor | None) -> None:
         """The inner step may clear the gradients, so who had one is noted now."""
@@ -65,6 +82,9 @@ class History:
 
     def end_inner_step(self) -> None:
         self.watch.after_step()
+        if isinstance(self.jumper, GradientJumper) and isinstance(source := self.source, Moves):
+            source.after_step(self.jumper.gradient_sum)
+            self.record([None] * len(self.space.params), 1.0, None)
 
     @property
     def has_recorded(self) -> bool:
@@ -72,6 +92,12 @@ class History:
 
     def finish(self, inner: Optimizer) -> Window | None:
         """Balance and jump if it is time to."""
+        window = self._act(inner)
+        if isinstance(self.jumper, GradientJumper):
+            self.jumper.source.carry_over(self.jumper.gradient_sum)
+        return window
+
+    def _act(self, inner: Optimizer) -> Window | None:
         balances = self.balancer is not None and self.balancer.count_step()
         if not (balances or self.jumper.window_is_full()):
             return None
@@ -83,11 +109,14 @@ class History:
                 self._balance(inner, groups)
             return self._end_window(inner, groups) if self.jumper.window_is_full() else None
         finally:
-            for precision in reversed(self._precisions):
-                precision.restore()
+            self.restore_precision()
 
-    def has_average(self, inner: Optimizer) -> bool:
-        return self.jumper.has_average() and not self.watch.objection(self._rates(inner))
+    def restore_precision(self) -> None:
+        for precision in reversed(self._precisions):
+            precision.restore()
+
+    def windows_to_average(self, inner: Optimizer) -> int:
+        return 0 if self.watch.objection(self._rates(inner)) else self.jumper.windows_to_average()
 
     def choose_matrices(self, groups: Groups) -> None:
         """Follow each group's "balance". Balancing starts afresh if that changes who is balanced."""
@@ -162,9 +191,12 @@ class History:
         assert self.balancer is not None
         if not self.balancer.has_work():
             return self.balancer.balance([], None)
-        self.balancer.balance(
-            [-1 if group.get("maximize") else 1 for group in groups], self.watch.undisturbed()
-        )
+        assert isinstance(self.jumper, GradientJumper)
+        signs = [
+            -1.0 if group.get("maximize") and isinstance(self.source, Gradients) else 1.0 for group in groups
+        ]
+        pulled = self.jumper.pulled if has_decay(inner.param_groups) else None
+        self.balancer.balance(signs, self.watch.undisturbed(), pulled)
         self._accept(inner)
 
     def _end_window(self, inner: Optimizer, groups: Groups) -> Window:
@@ -176,6 +208,8 @@ class History:
         if objection:
             self.jumper.forget()
             return Window(JumpResult(objection), *weights)
+        if isinstance(self.source, Moves):
+            self._active = self.watch.stepped()
         movable = [is_active and by_group[id(group)] > 0 for is_active, group in zip(self._active, groups)]
         result = self.jumper.jump(inner, movable, self._active)
         if result.length:

@@ -47,10 +47,11 @@ class Jumper(Protocol):
     def forget(self) -> None:
         """Drop the history, this window included."""
 
-    def has_average(self) -> bool: ...
+    def windows_to_average(self) -> int:
+        """0 if the last iterate is likely to be better than any mean."""
 
-    def average(self, piece: Piece) -> Tensor:
-        """Of the recent iterates."""
+    def average(self, piece: Piece, windows: int) -> Tensor:
+        """Of the iterates in so many of the last windows."""
 
     def vectors(self) -> dict[str, Vector]:
         """Those that are in use, by the names that they have in a checkpoint."""

@@ -66,10 +66,10 @@ class LossJumper:
         self._has_mean = False
         self._clear_window()
 
-    def has_average(self) -> bool:
-        return self._has_mean
+    def windows_to_average(self) -> int:
+        return int(self._has_mean)
 
-    def average(self, piece: Piece) -> Tensor:
+    def average(self, piece: Piece, windows: int) -> Tensor:
         return piece.of(self._mean)
 
     def vectors(self) -> dict[str, Vector]:

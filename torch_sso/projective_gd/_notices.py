@@ -67,9 +67,11 @@ class Notices:
                 f"in methods such as {name}(). Call step() on the wrapper, if the optimizer has one.",
             )
 
-    def note_window(self, report: JumpReport) -> None:
-        # Resting is no fault. Nor, once it has jumped, is finding nothing more to gain.
-        if report.reason is JumpOutcome.RESTING or (report.total_jumps and report.reason not in _FAULTS):
+    def note_window(self, report: JumpReport, is_full: bool) -> None:
+        # It is no fault to rest, to wait with a full history until jumps are earned, or, once it has jumped,
+        # to find nothing more to gain.
+        waits = report.reason is JumpOutcome.RESTING or (is_full and report.reason is JumpOutcome.WARMING_UP)
+        if waits or (report.total_jumps and report.reason not in _FAULTS):
             self._idle_steps = 0
 
     def note_idle_step(self, patience: int, reason: JumpOutcome) -> None:

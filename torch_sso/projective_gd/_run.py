@@ -1,6 +1,7 @@
 """The wrapper's changing state, and its part in each step."""
 
 from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any
 
 import torch
@@ -10,14 +11,38 @@ from torch.optim import Optimizer
 from torch_sso._loop.objective import scalar_loss
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso._vector.transfer import refuse_capture
-from torch_sso.projective_gd._eager import eager
+from torch_sso.projective_gd._eager import F, eager
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._inner import is_private, loss_scaling, may_move, will_step
 from torch_sso.projective_gd._notices import Notices
+from torch_sso.projective_gd._source import Gradients, Moves
 from torch_sso.projective_gd._tap import Tap, reading_first_call
 from torch_sso.projective_gd._weight_decay import complete_loss
 from torch_sso.report import JumpOutcome, JumpReport
+
+_NOT_PRIVATE = (
+    'ProjectiveGD steps aside to keep differential privacy: variant="published" fits the loss, which is not '
+    "private. The default variant is safe."
+)
+
+
+def _whole(method: F) -> F:
+    """Marks the run as torn until the method ends. Its errors are raised where the state is sound."""
+
+    @wraps(method)
+    def marking(run: "Run", *arguments: Any) -> Any:
+        run.mend()
+        run._is_torn = True
+        try:
+            result = method(run, *arguments)
+        except Exception:
+            run._is_torn = False
+            raise
+        run._is_torn = False
+        return result
+
+    return eager(marking)  # type: ignore[return-value]
 
 
 class Run:
@@ -31,8 +56,8 @@ class Run:
         self.is_averaged = False
         self._tap: Tap | None = None
         self._history: History | None = None  # that of the step under way
-        self._is_hooked = False
-        self._held: list[Tensor | None] | None = None  # the gradients before a step that may change them
+        self._reads = self._is_hooked = False  # whether its gradients are read, and whether by the tap
+        self._is_torn = False  # while it is at work, so that it stays set if an interrupt ends that work
 
     @property
     def tap(self) -> Tap:
@@ -47,36 +72,53 @@ class Run:
                 "Call it after the block. To keep the averaged weights, save the model alone."
             )
 
+    def mend(self) -> None:
+        """Drop what an interrupt may have left half written. Call it before any use of the histories."""
+        if self._is_torn:
+            self.histories.clear()
+            self.tap.listen(None)
+            self._history, self._is_torn = None, False
+
     def step(self, closure: Callable[[], Any] | None, loss: Any) -> Any:
-        is_followed = self._begin_step()
-        try:
-            if is_followed and not self._is_hooked:
-                if closure is None:
-                    self._read(loss)  # before the inner step overwrites the gradients
-                else:
-                    closure = reading_first_call(
-                        closure, lambda own: self._read(own if loss is None else loss)
-                    )
-            result = self.inner.step() if closure is None else self.inner.step(closure)
-        finally:
-            history = self._end_inner_step()
-        self._finish_step(history)
-        return result
+        def prepare() -> Callable[[], Any]:
+            if not self._begin_step() or self._is_hooked or not self._reads:
+                return self.inner.step if closure is None else partial(self.inner.step, closure)
+            if closure is None:
+                self._read(loss)  # before the inner step overwrites the gradients
+                return self.inner.step
+            reading = reading_first_call(closure, lambda own: self._read(own if loss is None else loss))
+            return partial(self.inner.step, reading)
+
+        return self._around(prepare)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         """Call another method of the inner optimizer. If the innermost steps in it, that is a step."""
-        self._await_step(name)
+
+        def prepare() -> Callable[[], Any]:
+            self._await_step(name)
+            return partial(getattr(self.inner, name), *args, **kwargs)
+
+        return self._around(prepare)
+
+    def _around(self, prepare: Callable[[], Callable[[], Any]]) -> Any:
+        was_enabled = torch.is_grad_enabled()
         try:
-            result = getattr(self.inner, name)(*args, **kwargs)
-        finally:
-            history = self._end_inner_step()
-        self._finish_step(history)
+            try:
+                result = prepare()()
+            finally:
+                history = self._end_inner_step()
+            self._finish_step(history)
+        except BaseException:
+            torch.set_grad_enabled(was_enabled)
+            for each in self.histories.all:
+                each.restore_precision()
+            raise
         return result
 
     @eager
     def _await_step(self, name: str) -> None:
         def begin_and_read(loss: Any) -> None:
-            if self._begin_step():
+            if self._begin_step() and self._reads:
                 self.tap.listen(None)
                 self._read(loss)
 
@@ -84,14 +126,15 @@ class Run:
         if self.histories.variant == "adaptive" and len(self.tap.layers) > 1 and self.tap.needs_hook():
             self.tap.listen(begin_and_read)
 
-    @eager
+    @_whole
     def _begin_step(self) -> bool:
         """Return whether the coming step is part of the path. `_end_inner_step` must follow."""
         self.refuse_if_averaged("step")
         refuse_capture("ProjectiveGD")
         self.notices.note_step()
         groups, is_adaptive = self.inner.param_groups, self.histories.variant == "adaptive"
-        if self._would_leak(is_adaptive):
+        if not is_adaptive and any(map(is_private, self.tap.layers)):
+            self.notices.give("privacy", _NOT_PRIVATE)
             return False
         history = self.histories.for_step(groups)
         if history is None or not will_step(self.inner):
@@ -100,39 +143,23 @@ class Run:
         if not any(map(may_move, groups)):
             self._note_idle_step(history)
             return False
-        history.begin(self.inner)
-        self._history, self._is_hooked = history, is_adaptive and self.tap.needs_hook()
+        self._reads = not is_adaptive or self.tap.shows_gradients()
+        history.begin(self.inner, Gradients if self._reads else Moves)
+        self._history, self._is_hooked = history, is_adaptive and self._reads and self.tap.needs_hook()
         if self._is_hooked:
             self.tap.listen(self._read)
         return True
 
-    def _would_leak(self, is_adaptive: bool) -> bool:
-        if is_adaptive and is_private(self.tap.core):
-            cause = "this optimizer clips and noises gradients where the wrapper cannot read the result"
-        elif not is_adaptive and any(map(is_private, self.tap.layers)):
-            cause = 'variant="published" fits the loss, which is not private. The default variant is safe'
-        else:
-            return False
-        self.notices.give("privacy", f"ProjectiveGD steps aside to keep differential privacy: {cause}.")
-        return True
-
-    @eager
+    @_whole
     def _read(self, loss: Any) -> None:
         history = self._history
-        assert history is not None
-        grads = [param.grad for param in history.space.params]
+        grads = [param.grad for param in history.space.params] if history else []
+        if not history or all(grad is None for grad in grads):  # as for a skipped batch
+            return
         if self.histories.variant != "adaptive":
-            if any(grad is not None for grad in grads):
-                history.record(grads, 1.0, self._objective(history, loss))
-        elif self.tap.is_opaque():
-            self._held = grads
-        else:
-            scale, has_overflowed = loss_scaling(self.tap.core)
-            if not has_overflowed:
-                self._record(history, grads, scale)
-
-    def _record(self, history: History, grads: list[Tensor | None], scale: float = 1.0) -> None:
-        if any(grad is not None for grad in grads):  # or else it is a skipped batch
+            return history.record(grads, 1.0, self._objective(history, loss))
+        scale, has_overflowed = loss_scaling(self.tap.core)
+        if not has_overflowed:
             history.record(history.space.gradients(grads), scale, None)
 
     def _objective(self, history: History, loss: Any) -> Tensor:
@@ -148,20 +175,15 @@ class Run:
         loss = loss.to(torch.promote_types(loss.dtype, space.dtype), copy=True)
         return complete_loss(self.inner, space, space.shards.mean_over_ranks(loss, self.group))
 
-    @eager
+    @_whole
     def _end_inner_step(self) -> History | None:
-        history, held, self._history, self._held = self._history, self._held, None, None
+        history, self._history = self._history, None
         self.tap.listen(None)
         if history is not None:
             history.end_inner_step()
-            if held is not None:
-                now = [param.grad for param in history.space.params]
-                self._record(
-                    history, [before if after is None else after for before, after in zip(held, now)]
-                )
         return history
 
-    @eager
+    @_whole
     def _finish_step(self, history: History | None) -> None:
         if history is None:
             return
@@ -173,7 +195,7 @@ class Run:
             jumps = self.report.total_jumps + (window.jump.reason is JumpOutcome.JUMPED)
             fields = {"balanced": window.balanced, "earned": window.earned, **window.jump._asdict()}
             self.report = JumpReport(step=self.steps, total_jumps=jumps, **fields)
-            self.notices.note_window(self.report)
+            self.notices.note_window(self.report, len(history.jumper.directions) == history.subspace_dim)
 
     def _note_idle_step(self, history: History) -> None:
         size, (_, period, max_jump, _), turns = (

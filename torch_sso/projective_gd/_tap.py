@@ -1,7 +1,8 @@
 """Where the wrapper reads a step's gradients: as the innermost optimizer is given them.
 
 An outer layer may clip and noise them for privacy, or replace them as SAM does. What it hides from the
-optimizer inside it must be hidden from the wrapper too.
+optimizer inside it must be hidden from the wrapper too. Where code of unknown origin has a part in the
+step, it could hide them anywhere, so they are not read at all.
 """
 
 import weakref
@@ -9,11 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_pre_hooks
 
 from torch_sso.projective_gd._eager import eager
-from torch_sso.projective_gd._inner import held_optimizers, layers, searches, with_hooks
+from torch_sso.projective_gd._inner import held_optimizers, layers, with_hooks
 
 Read = Callable[[Any], None]  # takes the loss, if there is one
+# Their optimizers use `.grad` as it stands, or write to it and then step the one that they hold.
+_KNOWN = ("torch", "torch_sso", "opacus", "accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
 
 
 def reading_first_call(closure: Callable[[], Any], read: Read) -> Callable[[], Any]:
@@ -38,20 +42,25 @@ class Tap:
         self.layers = layers(inner)
         self.core = self.layers[-1]
         self._takes_hooks = any(layer is self.core for layer in with_hooks(inner))
-        self._hides_a_step = _overrides_torchs_step(self.core) or bool(held_optimizers(self.core))
+        self._has_known_classes = all(map(_is_of_a_known_class, self.layers)) and not held_optimizers(
+            self.core
+        )
         self._hook: Any = None
         self._read: Read | None = None
 
     def needs_hook(self) -> bool:
         """Whether anything else runs between the wrapper's step and the core's."""
-        return self._takes_hooks and (len(self.layers) > 1 or bool(self.core._optimizer_step_pre_hooks))
+        if not self._takes_hooks:
+            return False
+        return len(self.layers) > 1 or bool(
+            self.core._optimizer_step_pre_hooks or _global_optimizer_pre_hooks
+        )
 
-    def is_opaque(self) -> bool:
-        """Whether the gradients may change where no hook sees it, so that they must be read afterwards."""
-        patch = vars(self.core).get("step")
-        is_patched = patch is not None and not hasattr(patch, "_wrapped_by_lr_sched")
-        is_hidden = self._hides_a_step or is_patched or (len(self.layers) > 1 and not self._takes_hooks)
-        return is_hidden and not searches(self.core)
+    def shows_gradients(self) -> bool:
+        """Whether the step is known to use `.grad` as `read` finds it."""
+        if not self._has_known_classes or (len(self.layers) > 1 and not self._takes_hooks):
+            return False
+        return all(_is_known(vars(layer).get("step")) for layer in self.layers)
 
     def listen(self, read: Read | None) -> None:
         self._read = read
@@ -76,8 +85,24 @@ class Tap:
         return None
 
 
-def _overrides_torchs_step(optimizer: Optimizer) -> bool:
-    steps = [vars(kind).get("step") for kind in type(optimizer).__mro__ if kind is not Optimizer]
-    # torch gives every class a `step` of its own, which wraps the inherited one to run the hooks.
-    modules = [step.__module__.startswith("torch.optim") for step in steps if step is not None]
-    return any(modules) and not modules[0]
+def _is_of_a_known_class(optimizer: Any) -> bool:
+    """A subclass counts if it adds no more than a constructor."""
+    added = [kind for kind in type(optimizer).__mro__ if not _is_known_module(kind.__module__)]
+    members = [value for kind in added for name, value in vars(kind).items() if not name.startswith("__")]
+    return all(map(_is_known, [type(optimizer).step, *members]))
+
+
+def _is_known_module(name: str) -> bool:
+    return name.partition(".")[0] in _KNOWN
+
+
+def _is_known(value: Any) -> bool:
+    """Whether it is no function, or is from a known package through all its decorators."""
+    while callable(value) and not isinstance(value, type):
+        function = getattr(value, "__func__", value)
+        # A decorator takes the name of what it wraps, but not its globals.
+        module = getattr(function, "__globals__", {}).get("__name__") or type(function).__module__
+        if not _is_known_module(module):
+            return False
+        value = getattr(function, "__wrapped__", None)
+    return True

@@ -28,7 +28,7 @@ class Watch:
         self._samples, self._has_sample = Samples(space), False
         # For each parameter, in squared lengths: its edits, its steps, and its largest edit.
         self._totals = torch.zeros(3, len(space.params), dtype=space.dtype, device=space.device)
-        self._steps, self._is_stepping = 0, False
+        self._steps, self._is_stepping, self._last_step = 0, False, self._totals[1:2]
         self._last: Array = np.zeros((2, len(space.params)))  # the last window's mean step and largest edit
         self._latest: Array = np.zeros((3, len(space.params)))  # the totals as they were last read
         self._rates: list[list[float]] = []  # each group's, at the ends of the recent windows
@@ -53,6 +53,11 @@ class Watch:
         self._add_up()
         _, steps, largest = self._over_shards(self._totals)
         return largest <= steps * (_LARGE**2 / max(self._steps, 1))
+
+    def stepped(self) -> list[bool]:
+        """For each parameter, whether the step that has just ended moved it."""
+        self._add_up()
+        return (self._read(self._last_step)[0] > 0).tolist()
 
     def note_rates(self, rates: list[float]) -> None:
         self._rates = [*self._rates, rates][-self._windows :]
@@ -135,7 +140,9 @@ class Watch:
             edits.add_(between_steps.sum(0))
             torch.maximum(largest, between_steps.amax(0), out=largest)
         if count > 1 - first_edit:
-            steps.add_(distances[1 - first_edit :: 2].sum(0))
+            in_steps = distances[1 - first_edit :: 2]
+            steps.add_(in_steps.sum(0))
+            self._last_step = in_steps[-1:]
 
     def _over_shards(self, totals: Tensor) -> Tensor:
         shards = self._space.shards

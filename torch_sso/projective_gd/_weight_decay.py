@@ -13,7 +13,7 @@ from torch_sso._vector.flat import local
 from torch_sso._vector.transfer import read_numbers, upload
 from torch_sso.projective_gd._inner import is_named, state_of
 from torch_sso.projective_gd._layout import Piece, Vector
-from torch_sso.projective_gd._space import Space, Tensors
+from torch_sso.projective_gd._space import Space, Tensors, differs
 
 # Optimizers that shrink the weights apart from the gradient, and may have no flag that says so.
 _DECOUPLED = ("adamw", "muon", "adafactor", "lion")
@@ -22,14 +22,17 @@ _DECOUPLED = ("adamw", "muon", "adafactor", "lion")
 def complete_gradient(
     inner: Optimizer, space: Space, gradient: Vector, x: Vector, active: list[bool]
 ) -> None:
-    """Apply `maximize` and weight decay to a window's mean `gradient`, in place. `x` is the mean iterate."""
+    """Apply `maximize` and weight decay to a window's mean `gradient`, in place. `x` is the mean iterate.
+
+    An entry with no gradient gets no decay, since it is left to the inner optimizer.
+    """
     groups = space.groups_of_params(inner.param_groups)
     if gains := [gradient[member] for member, group in enumerate(groups) if group.get("maximize")]:
         torch._foreach_neg_(gains)
     # The inner step may have cleared a gradient, and then the window's mean stands in for it.
     latest = [gradient[member] if grad is None else grad for member, grad in enumerate(space.gradients())]
     for piece, strength in _penalties(inner, space, [g if on else None for g, on in zip(latest, active)]):
-        piece.of(gradient).addcmul_(piece.of(x), strength)
+        piece.of(gradient).addcmul_(piece.of(x), strength.mul_(differs(piece.of(gradient), 0)))
 
 
 def complete_loss(inner: Optimizer, space: Space, loss: Tensor) -> Tensor:

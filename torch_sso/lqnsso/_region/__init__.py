@@ -33,7 +33,7 @@ class Free:
         return direction
 
     def _foresee(self, gradient: Tensor) -> Tensor:
-        """Nearly every first trial is accepted, so its gradient goes into the basis at once."""
+        """Most trials are accepted, so each one's gradient goes into the basis at once."""
         return self._space.basis.begin_extending(self._coordinates.as_row(gradient), self._rough_norm)
 
     def secant(self, move: Move, setting: Setting) -> Secant:

@@ -122,11 +122,9 @@ class Basis:
 
     def batches(self, start: int, stop: int) -> list[Tensor]:
         """These rows, as views of so few that several copies of one are small beside the history."""
-        most, length = max(self._usual, stop) // 24, self.rows.padded_length
-        on_host = self.rows.spare.vector.is_cpu
-        most = max(
-            1, min(most, _BATCH_ENTRIES // length) if on_host else max(most, ACCELERATOR_ENTRIES // length)
-        )
+        held, length = max(self._usual, stop), self.rows.padded_length
+        on_host = max(1, min(held // 24, _BATCH_ENTRIES // length))
+        most = on_host if self.rows.spare.vector.is_cpu else max(1, held // 8, ACCELERATOR_ENTRIES // length)
         return [batch for rows in self.rows.between(start, stop) for batch in rows.split(most)]
 
     def adopt(self, count: int) -> Array:
