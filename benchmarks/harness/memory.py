@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 
 class LiveTensors(TorchFunctionMode):
@@ -19,10 +20,11 @@ class LiveTensors(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        given = tree_leaves(args)
         for tensor in result if isinstance(result, tuple | list) else [result]:
             if isinstance(tensor, Tensor) and id(storage := tensor.untyped_storage()) not in self._known:
                 # A view of something older, such as a parameter, takes no new memory.
-                if any(isinstance(arg, Tensor) and arg.untyped_storage() is storage for arg in args):
+                if any(isinstance(arg, Tensor) and arg.untyped_storage() is storage for arg in given):
                     continue
                 self._known.add(id(storage))
                 weakref.finalize(storage, self._free, id(storage), storage.nbytes())

@@ -156,8 +156,8 @@ class Balancer:
         weight = earned * gate * is_sound
         scale = (length / even_length).masked_fill_(~is_sound, torch.nan)  # which clears the correction
         slopes = ([views.correct(scale[views.columns], weight[views.columns])] for views in plan.views)
-        slope = -space.by_member(plan.pieces, slopes)[0]
-        space.move(self._anchor, plan.pieces, plan.is_awake)
+        slope = space.by_member(plan.pieces, slopes)[0]
+        space.move(self._anchor, plan.pieces, plan.is_awake, -1.0)
         self._scores[:, plan.places] = torch.stack([earned, typical, gate, weight_sum + weight, slope])
 
 
@@ -197,13 +197,12 @@ class _Views(NamedTuple):
         return row_dots(rows, rows)
 
     def correct(self, scales: Tensor, weights: Tensor) -> list[Tensor]:
-        """The move becomes the weighted correction. Return the unweighted one's slopes."""
-        self.anchor.neg_()
+        """The move becomes minus the weighted correction. Return minus the unweighted one's slopes."""
         for row, even, scale in zip(
             self.anchors, self.corrections, self.piece.factors(scales.to(self.anchor))
         ):
-            row.addcmul_(even, scale)
-        self.correction.copy_(self.anchor.nan_to_num_(0, 0, 0))
+            row.addcmul_(even, scale, value=-1)
+        self.correction.copy_(self.anchor.nan_to_num_(0, 0, 0)).neg_()
         slopes = row_dots(self.anchors, self.gradients)
         for row, weight in zip(self.anchors, self.piece.factors(weights.to(self.anchor))):
             row.mul_(weight)

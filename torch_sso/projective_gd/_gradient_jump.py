@@ -176,16 +176,16 @@ class GradientJumper:
     def _free(self, piece: Piece, now: list[Tensor]) -> Tensor:
         """1 for an entry that a jump may move: one that has moved in this window, and not by decay alone."""
         free = differs(piece.of(self._mean), self._space.read(piece, now.__getitem__))
-        return free.mul_(differs(piece.of(self.gradient_sum), 0)) if self._decays else free
+        return free.mul_(piece.of(self.gradient_sum)).ne_(0) if self._decays else free
 
     def _products(self, piece: Piece, now: list[Tensor]) -> Tensor:
         """With the newest move, the change in mean gradient, and the mean gradient of the free entries."""
         mean, gradient = piece.of(self._mean), piece.of(self.gradient_sum)
         probes = mean.new_empty(3, len(mean))
         move, change, pull = probes.unbind()
+        torch.ne(mean, self._space.read(piece, now.__getitem__, pull), out=pull).mul_(gradient)
         torch.sub(mean, piece.of(self._last_mean).to(mean), out=move)
         torch.sub(gradient, piece.of(self._last_gradient).to(mean), out=change)
-        torch.mul(gradient, self._free(piece, now), out=pull)
         rows = [*map(piece.of, self.directions), move, change]
         return torch.stack([torch.mv(probes, row.to(mean)) for row in rows])
 

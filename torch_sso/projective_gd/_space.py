@@ -67,8 +67,10 @@ class Space:
         kinds = [(dtype, device or own) for dtype, own in zip(dtypes or self.dtypes, self.devices)]
         return self.layout.zeros(range(len(self.params)) if members is None else members, kinds)
 
-    def read(self, piece: Piece, tensor_of: Callable[[int], Tensor | None]) -> Tensor:
-        """The piece's entries, of a tensor or of zeros for each parameter. It may be a view of one."""
+    def read(
+        self, piece: Piece, tensor_of: Callable[[int], Tensor | None], room: Tensor | None = None
+    ) -> Tensor:
+        """The piece's entries, of a tensor or of zeros for each parameter. It may be a view, or in `room`."""
         parts, zero = [], None
         for members, size in piece.stacks:
             for member in members:
@@ -78,7 +80,8 @@ class Space:
                     parts.append(zero.expand(size))
                 else:
                     parts.append(self.layout.part(piece, member, tensor).reshape(-1))
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
+        fits = room is not None and all(part.dtype == room.dtype for part in parts)
+        return torch.cat(parts, out=room if fits else None) if len(parts) > 1 else parts[0]
 
     def write(self, piece: Piece, entries: Tensor) -> None:
         """Set this piece of the parameters."""

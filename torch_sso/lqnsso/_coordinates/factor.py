@@ -52,9 +52,8 @@ class Blocks:
 
 def block_squares(matrices: Tensor, size: int) -> Tensor:
     """The diagonal blocks of X Xᵀ, summed over the vectors, for `matrices` as in `Blocks.times`."""
-    blocks = padded(matrices, size).unflatten(2, (-1, size))
-    wide = blocks.permute(1, 2, 3, 0, 4).flatten(3).flatten(0, 1)
-    return torch.bmm(wide, wide.mT).unflatten(0, blocks.shape[1:3])
+    blocks = padded(matrices, size).contiguous().unflatten(2, (-1, size))
+    return (blocks @ blocks.mT).sum(0)
 
 
 def padded(matrices: Tensor, size: int) -> Tensor:
