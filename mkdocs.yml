@@ -54,6 +54,7 @@ nav:
       - examples.md
   - Guides:
       - lqnsso.md
+      - training.md
       - bounds.md
       - stopping.md
       - minimize: minimize.md

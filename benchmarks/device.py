@@ -112,6 +112,7 @@ def training(meter: Meter, sizes: Sizes) -> str:
     optimizers: dict[str, tuple[Any, str]] = {
         "fused AdamW": (adamw, ""),
         "ProjectiveGD": (lambda params: ProjectiveGD(adamw(params)), "1.05"),
+        "LQNSSO": (LQNSSO, "1.10"),
     }
     rows = []
     for name, build in {"GPT": language, "ResNet-50": vision}.items():

@@ -67,6 +67,10 @@ def training(model: Transformer, wrap: Callable[[Any], Any], warm_up: int = 225,
     return Counts.of(model.simulator, steps)
 
 
+def as_lqnsso(inner: Any) -> LQNSSO:
+    return LQNSSO(inner.param_groups[0]["params"], weight_decay=0.01)
+
+
 def full_batch(model: Transformer, make: Callable[[Any], Any], warm_up: int = 3, steps: int = 5) -> Counts:
     """Each step has up to 20 iterations."""
     optimizer, before = make(model.params), 0
@@ -119,6 +123,7 @@ def main() -> None:
             "`ProjectiveGD(AdamW)`, AdamW's included": training(model(), ProjectiveGD),
             "The same with 40 tensors": training(model(layers=3), ProjectiveGD),
             "The same with 2.6 million parameters": training(model(width=128), ProjectiveGD, 75),
+            "LQNSSO in a training loop": training(model(), as_lqnsso, 200, 40),
             "`torch.optim.LBFGS`, with a full history": full_batch(model(), lbfgs, 5, 1),
             "LQNSSO, full batch": full_batch(model(), LQNSSO),
             "The same with 40 tensors ": full_batch(model(layers=3), LQNSSO),

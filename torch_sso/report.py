@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
-__all__ = ["JumpOutcome", "JumpReport", "StepReport", "StopReason"]
+__all__ = ["JumpOutcome", "JumpReport", "StepReport", "StopReason", "TrainingReport"]
 
 
 class StopReason(str, Enum):
@@ -52,6 +52,11 @@ _IF_NOT_FLOAT64 = {
         " Or rounding hides the way: the parameters are not float64, which would then go further.",
     ),
 }
+_IN_TRAINING = {
+    StopReason.MAX_ITER: "The step made its move. Go on with the next batch.",
+    StopReason.NON_FINITE: "The gradient was infinite or NaN, so the batch was skipped.",
+    StopReason.ZERO_LR: "No parameter has both a gradient and an lr above 0, so nothing moved.",
+}
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,23 @@ class StepReport:
     def advice(self) -> str:
         """The reason in a sentence, with what to try next."""
         return _ADVICE[self.reason] + ("" if self.in_float64 else _IF_NOT_FLOAT64.get(self.reason, ""))
+
+
+@dataclass(frozen=True)
+class TrainingReport(StepReport):
+    """The last step of LQNSSO in a training loop. `loss` and `gradient_norm` are those before its move.
+
+    `loss` is NaN unless a closure gave it. `rate` is the one in force, comparable to AdamW's `lr`. `skipped`
+    counts the batches whose gradient was not finite.
+    """
+
+    rate: float = 0.0
+    skipped: int = 0
+
+    @property
+    def advice(self) -> str:
+        """The reason in a sentence."""
+        return _IN_TRAINING[self.reason]
 
 
 class JumpOutcome(str, Enum):

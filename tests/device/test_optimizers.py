@@ -155,3 +155,24 @@ def test_the_history_follows_the_parameters_off_the_device(name, device, simulat
     torch.testing.assert_close(optimizer.state_dict()["state"], before["state"])
     moved.params = bowls.params
     assert moved.fit(optimizer, steps).isfinite().all()
+
+
+def test_a_training_loop_skips_a_bad_batch_and_resumes(device):
+    def end(there, fails):
+        bowls = Bowls(there, [(70, 9), (9,), (70, 9), (4, 2, 70)])
+        bowls.noise, optimizer = 0.1, LQNSSO(bowls.params, weight_decay=0.01)
+        for step in range(60):
+            loss = bowls()
+            optimizer.step()
+            if fails and step == 30:
+                before, rate = bowls.values(), optimizer.report.rate
+                bowls.params[1].grad *= torch.nan
+                optimizer.step()
+                assert optimizer.report.skipped == 1 and torch.equal(bowls.values(), before)
+                assert optimizer.report.rate == pytest.approx(rate, rel=0.01)
+                optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+        return loss.item()
+
+    with as_default(device):
+        found = end(device, True)
+    assert found < 2 * end(CPU, False) < Bowls(CPU, [(70, 9)])().item()

@@ -224,11 +224,14 @@ def test_the_trainer_keeps_its_weight_decay_and_groups_when_it_builds_the_wrappe
 
 
 def test_transformers_trainer_trains_and_resumes(tmp_path, fresh_accelerate):
-    def train(resume=None, make=wrapped_adam):
+    def train(resume=None):
         torch.manual_seed(0)
         config = transformers.GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=1, n_head=1)
         model = transformers.GPT2LMHeadModel(config)
-        optimizer, rows = make(model.parameters()), [(torch.arange(8) + shift) % 16 for shift in range(16)]
+        optimizer, rows = (
+            wrapped_adam(model.parameters()),
+            [(torch.arange(8) + shift) % 16 for shift in range(16)],
+        )
         arguments = transformers.TrainingArguments(
             tmp_path, max_steps=20, save_steps=10, use_cpu=True, report_to=[], disable_tqdm=True
         )
@@ -240,5 +243,3 @@ def test_transformers_trainer_trains_and_resumes(tmp_path, fresh_accelerate):
         return flat(model.parameters())
 
     assert torch.equal(train(), train(str(tmp_path / "checkpoint-10")))
-    with pytest.raises(TypeError, match="Trainer.*ProjectiveGD"):
-        train(make=LQNSSO)

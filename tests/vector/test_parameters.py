@@ -177,7 +177,7 @@ def test_bad_arguments_are_named(argument):
         LQNSSO([torch.zeros(1, requires_grad=True)], **argument)
 
 
-@pytest.mark.parametrize("option", [{"history_size": 3}, {"weight_decay": 0.1}, {"lr": -1}], ids=str)
+@pytest.mark.parametrize("option", [{"history_size": 3}, {"weight_decay": -0.1}, {"lr": -1}], ids=str)
 def test_bad_group_options_are_named(option):
     optimizer = LQNSSO([torch.zeros(1, requires_grad=True)])
     with pytest.raises(ValueError, match=next(iter(option))):
@@ -191,7 +191,7 @@ def backward_then(loss, result):
 
 
 BAD_CLOSURES = {
-    "needs a closure.*ProjectiveGD": lambda problem: None,
+    "needs a closure.*max_iter=3": lambda problem: None,
     "without calling": lambda problem: problem(),
     r"backward\(\)": lambda problem: problem,
     "must return the loss": lambda problem: lambda: backward_then(problem(), None),

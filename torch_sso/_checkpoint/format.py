@@ -23,7 +23,7 @@ from torch_sso._vector.flat import Groups, all_params
 from torch_sso._vector.ranks import all_reduce
 from torch_sso._warn import warn
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DESCENT, WRAPPER = "torch_sso", "torch_sso_wrapper"  # the keys of the two kinds of header
 PREFIXES = {DESCENT: "sso_", WRAPPER: "projective_"}  # and what the names of their entries begin with
 StateDict = dict[str, Any]

@@ -6,17 +6,28 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import local
-from torch_sso._vector.ranks import is_sharded
+from torch_sso._vector.ranks import is_cut, is_sharded
 
 
 def export(part: Tensor, param: Any, is_stacked: bool = False) -> Tensor:
     """If it `is_stacked`, the first dimension counts vectors. A complex number stays a pair of real ones."""
     if not is_sharded(param):
         return part
+    shape = [*part.shape[:is_stacked], *param.shape, *[2] * param.is_complex()]
+    return _sharded(part, shape, param.device_mesh, placements(param, is_stacked))
+
+
+def export_rows(part: Tensor, param: Any) -> Tensor:
+    """For a matrix with a row for each of the parameter's. `own_part` is the inverse."""
+    if not is_cut(param):
+        return part
+    return _sharded(part, [len(param), part.shape[1]], param.device_mesh, placements(param, False))
+
+
+def _sharded(part: Tensor, shape: list[int], *layout: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
-    whole = torch.empty([*part.shape[:is_stacked], *param.shape, *[2] * param.is_complex()], device="meta")
-    layout = param.device_mesh, placements(param, is_stacked)
+    whole = torch.empty(shape, device="meta")
     # Given the part itself, `from_local` would move it to the mesh's device.
     empty = DTensor.from_local(part.to("meta"), *layout, shape=whole.shape, stride=whole.stride())
     return DTensor(part, empty._spec, requires_grad=False)

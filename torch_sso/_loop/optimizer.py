@@ -48,6 +48,7 @@ Minibatch = bool | Literal["on_change"] | None
 Callback = Callable[[StepReport], Any]
 SearchOption = str | LineSearch | None
 _SHAPE_THE_HISTORY = {"history_size", "metric", "maximize"}
+_OF_EACH_GROUP = ("weight_decay", "betas")  # saved in the body, so that a folder needs no further keys
 
 
 class LoopOptions(TypedDict, total=False):
@@ -180,19 +181,24 @@ class DescentOptimizer(Checkpointed):
 
     @torch.no_grad()
     def _step_in_mode(self, closure: Closure | None, in_inference: bool) -> Any:
+        if closure is not None and not callable(closure):
+            raise TypeError(
+                f"The closure must be a function, got {type(closure).__name__}. Pass it without calling it."
+            )
         refuse_capture(self._name)
         self._take_edits()
+        return self._drive(closure, in_inference)
+
+    def _without_a_closure(self) -> str:
+        return "Where none can be passed, use LQNSSO, or ProjectiveGD around Adam or SGD."
+
+    def _drive(self, closure: Closure | None, in_inference: bool) -> Any:
         options = self.param_groups[0]
         rates = [_checks.number("lr", rate) for rate in learning_rates(self.param_groups)]
         if closure is None and any(rates):
             raise TypeError(
                 f"{self._name}.step needs a closure that computes the loss, calls backward() and returns "
-                "the loss. Where none can be passed (GradScaler, 16-mixed precision, the Transformers "
-                "Trainer), use bfloat16 autocast without a scaler, or ProjectiveGD around Adam or SGD."
-            )
-        if closure is not None and not callable(closure):
-            raise TypeError(
-                f"The closure must be a function, got {type(closure).__name__}. Pass it without calling it."
+                f"the loss. {self._without_a_closure()}"
             )
         if self._descent is None and closure and any(map(is_lazy, all_params(self.param_groups))):
             with torch.enable_grad():
@@ -339,9 +345,10 @@ class DescentOptimizer(Checkpointed):
         self._take_edits_to_save()
         descent = self._descent_to_save()
         newer = {name: self.param_groups[0][name] for name in self._format_1_options}
-        in_body = {*newer, *self.defaults.keys() & {"bounds"}}
+        in_body = {*newer, *self.defaults.keys() & {"bounds", *_OF_EACH_GROUP}}
         groups = [{k: v for k, v in group.items() if k not in in_body} for group in packed(self.param_groups)]
-        counts = self._counts() if descent else None
+        described, entries = self._other_state()
+        counts = self._counts() if descent or entries else None
         state = {0: {**counts, "prev_loss": counts.loss}} if counts else {}
         plain: StateDict = {"state": state, "param_groups": groups}
         extras: dict[str, Any] = {
@@ -351,8 +358,10 @@ class DescentOptimizer(Checkpointed):
         }
         if "bounds" in in_body:
             extras["bounds"] = [encode_bounds(group.get("bounds")) for group in self.param_groups]
-        entries: dict[int, Entry] = {}
-        extras["method"] = None
+        extras["groups"] = [
+            {name: group[name] for name in _OF_EACH_GROUP if name in in_body} for group in self.param_groups
+        ]
+        extras.update(described, method=None)
         if descent and not fsdp1_rank(self.param_groups):  # which would take a stack for its own shard
             members, (described, stacks) = (
                 positions_of(descent.view.params, self.param_groups),
@@ -360,7 +369,12 @@ class DescentOptimizer(Checkpointed):
             )
             extras.update(described, members=members)
             entries = dict(zip(members, stacks))
-        return self._layout().write(plain, self.param_groups, extras, entries, self._totals["func_evals"])
+        stamp = counts["n_iter"] if counts and not descent else self._totals["func_evals"]
+        return self._layout().write(plain, self.param_groups, extras, entries, stamp)
+
+    def _other_state(self) -> tuple[dict[str, Any], dict[int, Entry]]:
+        """Of a subclass that steps without the descent loop: for the body, and the entries by position."""
+        return {}, {}
 
     def _descent_to_save(self) -> Descent | None:
         """A new one if tensors have been swapped or resized since the last step, as the next would make."""
@@ -388,6 +402,10 @@ class DescentOptimizer(Checkpointed):
         """The checkpoint's options, with our parameters."""
         newer = {**self._format_1_options, **body.get("options", {})}
         saved = [{**group, **newer} for group in self._layout().strip(checkpoint)["param_groups"]]
+        for values, own in zip(saved, body.get("groups", ())):
+            values.update(
+                {name: tuple(value) if isinstance(value, list) else value for name, value in own.items()}
+            )
         for values, group, encoded in zip(saved, self.param_groups, body.get("bounds") or repeat(None)):
             values["params"] = group["params"]
             if "bounds" in self.defaults:

@@ -14,7 +14,7 @@ SEARCHES: dict[str | None, LineSearch] = {
     "goldstein": Goldstein(),
     None: FixedStep(),
 }
-_PER_GROUP = {"lr", "bounds"}
+_PER_GROUP = ("lr", "bounds", "weight_decay")
 Check = Callable[[str, Any], Any]  # of an option's name and value; it may return the value in a plainer form
 
 
@@ -50,14 +50,14 @@ def check_group(
     As in torch, the `first` group's options are the optimizer's, so a first one updates `defaults`.
     """
     _checks.number("lr", group.get("lr", defaults["lr"]))
-    shared = sorted(group.keys() & defaults.keys() - _PER_GROUP)
+    shared = sorted(group.keys() & defaults.keys() - set(_PER_GROUP))
     if first is None:
         own = {key: group[key] for key in shared if not (custom_search and key == "line_search_fn")}
         group.update(own := checked(own))
         defaults.update(own)
     for key in shared:
         if group[key] != (first or defaults).get(key):
-            may_differ = " and ".join(sorted(_PER_GROUP & defaults.keys(), reverse=True))
+            may_differ = " and ".join(name for name in _PER_GROUP if name in defaults)
             raise ValueError(
                 f"{key} cannot be set for one group: all groups share one search, and only {may_differ} "
                 f"may differ. Pass {key} to {name} itself."

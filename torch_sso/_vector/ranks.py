@@ -17,6 +17,11 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
+def is_cut(tensor: Any) -> bool:
+    """Whether the ranks hold different parts of it."""
+    return is_sharded(tensor) and not all(placement.is_replicate() for placement in tensor.placements)
+
+
 def all_reduce(values: Tensor, group: Any = None, **options: Any) -> None:
     """In place, by way of another device if need be: NCCL takes no tensor that FSDP has offloaded."""
     served = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
@@ -115,7 +120,7 @@ class Shards:
     def __init__(self, params: list[Tensor]) -> None:
         self._layouts = [layout_of(param) for param in params]
         self._cuts = {
-            layout: [layout[0].get_group(axis) for axis, is_cut in enumerate(layout[1]) if is_cut]
+            layout: [layout[0].get_group(axis) for axis, cut in enumerate(layout[1]) if cut]
             for layout in dict.fromkeys(self._layouts)
             if layout is not None
         }

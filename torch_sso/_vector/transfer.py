@@ -1,7 +1,7 @@
 """Copies between tensors and between devices, in the forms that accelerators make both right and fast."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -65,6 +65,14 @@ def refuse_capture(name: str) -> None:
             f"A CUDA graph cannot capture {name}.step(), which decides anew in each step what to launch. "
             "Capture the forward and backward passes alone, and call step() outside the graph."
         )
+
+
+def on_any_device(solve: Callable[..., Any], *matrices: Tensor) -> list[Tensor]:
+    """The results of a factorisation, made on the host if the device lacks it, as MPS does in torch 2.6."""
+    try:
+        return list(solve(*matrices))
+    except NotImplementedError:
+        return [result.to(matrices[0].device) for result in solve(*(each.cpu() for each in matrices))]
 
 
 def on_host(tensor: Tensor) -> Tensor:

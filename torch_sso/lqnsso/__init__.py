@@ -2,26 +2,31 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._checkpoint.format import StateDict
-from torch_sso._loop.objective import Loss
+from torch_sso._checkpoint.format import Entry, StateDict, refuse
+from torch_sso._loop.callbacks import is_told_to_stop
+from torch_sso._loop.objective import Closure, Loss
 from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.allocation import require_room
 from torch_sso._vector.bound_forms import Bounds
 from torch_sso._vector.bounds import fitted_sides
 from torch_sso._vector.box import Box
-from torch_sso._vector.flat import FlatView, all_params, entry_count
+from torch_sso._vector.flat import FlatView, all_params, entry_count, learning_rates
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso._warn import warn
 from torch_sso.lqnsso._history_size import SHORTEST, USUAL, HistorySize
 from torch_sso.lqnsso._published import PublishedRule
 from torch_sso.lqnsso._rule import AdaptiveRule
+from torch_sso.lqnsso._stochastic import BETAS
+from torch_sso.lqnsso._training import Training, check_options, obstacle
+from torch_sso.report import StepReport
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 _WORKING_VECTORS = 6
@@ -29,14 +34,16 @@ _BULKY = 2**30  # bytes of a checkpoint
 
 
 class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
-    """A quasi-Newton optimizer that takes the place of `torch.optim.LBFGS`.
+    """Takes the place of `torch.optim.LBFGS` if it is given a closure, and of AdamW if it is not.
 
-    It keeps an orthonormal basis `D` of past gradients and an inverse Hessian `H` inside their span,
-    and searches along `-DᵀHDg`. A trial that is not finite is never accepted.
+    Without a closure it is Adam along the axes of a block Kronecker preconditioner, at a rate that it finds.
+    With one, it keeps an orthonormal basis `D` of past gradients and an inverse Hessian `H` inside
+    their span, and searches along `-DᵀHDg`. A trial that is not finite is never accepted.
 
     Args:
-        params: tensors, or groups of them. Groups may differ in `lr` and `bounds`.
-        lr: the first trial step of each line search. 0 holds a group still.
+        params: tensors, or groups of them. Groups may differ in `lr`, `bounds` and `weight_decay`.
+        lr: the first trial step of each line search. In a training loop only its changes count, and the
+            groups' ratios. 0 holds a group still.
         max_iter: iterations per step. None means up to 20, and one on minibatches.
         max_eval: a hard limit on closure calls per step. None sets no limit.
         tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
@@ -60,6 +67,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
             several steps may share one. None finds out within a few steps, and warns if so. "on_change" takes
             every change of the loss for a new batch.
+        weight_decay: as AdamW's. Any number, even 0, chooses the rule of a training loop also for a closure.
+        betas: in a training loop, the memories of the gradient's mean and of its square.
         check_every: above 1, every minibatch makes a move, and only one move in so many is tried on its
             batch. That saves closure calls, and gives up the guarantee that a step never raises its loss.
         callback: called with the report so far after each iteration. It ends the step by returning True or
@@ -89,6 +98,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     _always_descends = True
     _identity = ("variant",)
     _numel_cache = None
+    _training: Training | None = None  # in place of the descent loop
     _format_1_options = {
         **DescentOptimizer._format_1_options,
         "metric": False,
@@ -116,6 +126,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         tolerance_relative: float | None = None,
         metric: bool | None = None,
         minibatch: Minibatch = None,
+        weight_decay: float | None = None,
+        betas: tuple[float, float] = BETAS,
         check_every: int = 1,
         callback: Callback | None = None,
         process_group: Any = None,
@@ -133,6 +145,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 "max_step": max_step,
                 "tolerance_relative": tolerance_relative,
                 "check_every": check_every,
+                "weight_decay": weight_decay,
+                "betas": betas,
             },
             max_iter=max_iter,
             max_eval=max_eval,
@@ -147,12 +161,55 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         """Improve the parameters and return the closure's first loss. `report` tells the rest.
 
         Args:
-            closure: computes the loss, calls `backward()` and returns the loss.
+            closure: computes the loss, calls `backward()` and returns the loss. Without one, the step takes
+                `.grad` for a minibatch's gradient.
         """
         return self._step(closure)
 
     # Libraries pass a closure if the signature requires one. The default is there for a clear error.
     step.__signature__ = inspect.signature(lambda self, closure: None)  # type: ignore[attr-defined]
+
+    @property
+    def report(self) -> StepReport | Any:
+        """Of the last step. In a training loop it is a `TrainingReport`, which waits for the device."""
+        return self._training.report if self._training else vars(self)["report"]
+
+    @report.setter
+    def report(self, report: StepReport | None) -> None:
+        vars(self)["report"] = report
+
+    def _drive(self, closure: Closure | None, in_inference: bool) -> Any:
+        groups = self.param_groups
+        # A step at a rate of 0 only creates the state, for torch.distributed.checkpoint.
+        is_plain = (
+            closure is None and not obstacle(groups) and (self._training or any(learning_rates(groups)))
+        )
+        if not (is_plain or self._decays()):
+            self._training = None
+            return super()._drive(closure, in_inference)
+        self._training, self._descent = self._training or Training(), None
+        result = self._training.step(closure, groups, in_inference)
+        self._counts().update(self._training.counts())
+        if self._callback:
+            with torch.enable_grad():
+                is_told_to_stop(self._callback, self.report)
+        return result
+
+    def _decays(self) -> bool:
+        decays = self.defaults["weight_decay"] is not None or any(
+            g.get("weight_decay") for g in self.param_groups
+        )
+        if decays and (option := obstacle(self.param_groups)):
+            raise ValueError(
+                f"weight_decay is for a training loop, but {option} asks for the full-batch solver. Put the "
+                "penalty into the loss, where its line search can see it."
+            )
+        return decays
+
+    def _without_a_closure(self) -> str:
+        return (
+            f"A training loop needs none, but {obstacle(self.param_groups)} asks for the full-batch solver."
+        )
 
     @property
     def _params(self) -> Any:
@@ -173,15 +230,17 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         return sum(map(entry_count, self._params))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, with their own `lr` and `bounds` if wanted. The history starts afresh."""
+        """Add parameters, with their own options if wanted. The history starts afresh."""
         super().add_param_group(param_group)
-        if (bounds := param_group["bounds"]) is not None:
-            try:
+        try:
+            check_options(self.param_groups)
+            self._decays()
+            if (bounds := param_group["bounds"]) is not None:
                 _require_adaptive(self.param_groups[0])
                 fitted_sides(bounds, param_group["params"])
-            except BaseException:
-                self.param_groups.pop()
-                raise
+        except BaseException:
+            self.param_groups.pop()
+            raise
 
     def _check_options(self, options: dict[str, Any], edits: dict[str, Any]) -> None:
         _checks.choice("variant", options["variant"], ("adaptive", "published"))
@@ -237,11 +296,42 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 )
         return super()._write_checkpoint()
 
+    def _other_state(self) -> tuple[dict[str, Any], dict[int, Entry]]:
+        numbers, entries = self._training.saved(self.param_groups) if self._training else (None, {})
+        return {"training": numbers, "weight_decay": self.defaults["weight_decay"]}, entries
+
+    def _read_checkpoint(self, checkpoint: StateDict) -> None:
+        groups, layout, training = self.param_groups, self._layout(), None
+        if (body := layout.read_body(checkpoint, groups)) and (numbers := body.get("training")):
+            entries = partial(layout.entries, checkpoint, groups, body, numbers["members"])
+            try:
+                training = Training.restored(groups, numbers, entries)
+            except (KeyError, IndexError, TypeError, RuntimeError) as error:
+                refuse(f"it is incomplete or damaged ({error!r})")
+        super()._read_checkpoint(checkpoint)
+        self._training = training
+        if body and "groups" in body:
+            self.defaults["weight_decay"] = body.get("weight_decay")
+        if training:
+            self._counts().update(training.counts())
+
+    def __getstate__(self) -> dict[str, Any]:
+        with torch.no_grad():
+            training = self._training and self._training.saved(self.param_groups)
+        return {**super().__getstate__(), "_saved_training": training}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        training = state.pop("_saved_training", None)
+        for options in (state["defaults"], *state["param_groups"]):
+            options.update({"weight_decay": None, "betas": BETAS, **options})
         if "bounds" not in state["defaults"]:  # pickled by version 0.1
             for options in (state["defaults"], *state["param_groups"]):
                 options["bounds"] = None
         super().__setstate__(state)
+        if training:
+            numbers, entries = training
+            with torch.inference_mode(False), torch.no_grad():
+                self._training = Training.restored(self.param_groups, numbers, lambda: list(entries.values()))
 
 
 def _history(options: dict[str, Any], params: list[Tensor]) -> HistorySize:

@@ -16,7 +16,7 @@ from torch_sso.projective_gd._layout import Piece, Vector
 from torch_sso.projective_gd._space import Space, Tensors, differs
 
 # Optimizers that shrink the weights apart from the gradient, and may have no flag that says so.
-_DECOUPLED = ("adamw", "muon", "adafactor", "lion")
+_DECOUPLED = ("adamw", "muon", "adafactor", "lion", "lqnsso")
 
 
 def complete_gradient(

@@ -12,8 +12,10 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
-from torch_sso._checkpoint.format import FORMAT_VERSION, PREFIXES, StateDict, find_header
+from torch_sso._checkpoint.format import PREFIXES, StateDict, find_header
 from torch_sso.upgrade._migrate import migrated
+
+_TODAYS_KEYS = 3  # the first format whose folders load as they are
 
 
 def convert(old: str | os.PathLike[str], new: str | os.PathLike[str]) -> list[str]:
@@ -59,7 +61,7 @@ def _read(folder: Path, scratch: Path) -> Any:
 
 def _older_optimizers(node: Any) -> Iterator[StateDict]:
     headers = [header for key in PREFIXES if isinstance(node, dict) and (header := find_header(node, key))]
-    if any(header["format_version"] < FORMAT_VERSION for header in headers):
+    if any(header["format_version"] < _TODAYS_KEYS for header in headers):
         yield node
     elif isinstance(node, dict | list):
         for value in node.values() if isinstance(node, dict) else node:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.allocation import allocate
-from torch_sso._vector.transfer import can_write_product
-from torch_sso.minimization._batch.rows import Rowwise, choose, constant, dot, fill, on_any_device, times
+from torch_sso._vector.transfer import can_write_product, on_any_device
+from torch_sso.minimization._batch.rows import Rowwise, choose, constant, dot, fill, times
 
 
 class Dense(Rowwise):

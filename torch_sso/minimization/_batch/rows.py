@@ -3,7 +3,6 @@
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
 
@@ -95,14 +94,6 @@ def are_finite(values: Tensor) -> Tensor:
 def unless(mask: Tensor, exception: Tensor) -> Tensor:
     """`mask & ~exception` in one operation."""
     return mask > exception
-
-
-def on_any_device(solve: Callable[..., Any], *matrices: Tensor) -> list[Tensor]:
-    """The results of a factorisation, made on the host if the device lacks it, as MPS does in torch 2.6."""
-    try:
-        return list(solve(*matrices))
-    except NotImplementedError:
-        return [result.to(matrices[0].device) for result in solve(*(each.cpu() for each in matrices))]
 
 
 def times(vectors: Tensor, matrices: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torch_sso._loop.survey import (
     SLIGHT,
     TRIES,
 )
+from torch_sso._vector.transfer import on_any_device
 from torch_sso.minimization._batch.points import Points, Trial
 from torch_sso.minimization._batch.rows import (
     Rowwise,
@@ -26,7 +27,6 @@ from torch_sso.minimization._batch.rows import (
     dot,
     fill,
     norm,
-    on_any_device,
     times,
     unless,
 )
