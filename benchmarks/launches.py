@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -106,11 +107,11 @@ def batched_fits(simulator: Simulator, **options: Any) -> Counts:
     y = a * (-b * torch.linspace(0, 4, 40)).exp() + c + 0.05 * torch.randn(1000, 40)
     start, y = torch.ones(1000, 3).to(simulator.device), y.to(simulator.device)
     simulator.clear()
-    result = minimize(_Decays.apply, start, (y, simulator), batched=True, **options)
+    fun = mock.Mock(side_effect=_Decays.apply)
+    result = minimize(fun, start, (y, simulator), batched=True, **options)
     with simulator.uncounted():
         assert result.converged.float().mean() > 0.95
-        rounds = int(result.evaluations.max())
-    return Counts.of(simulator, rounds)
+    return Counts.of(simulator, fun.call_count - 1)  # one call only checks that it takes fewer rows
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -309,7 +310,7 @@ def test_the_host_waits_once_for_each_call(bounds, history_size, monkeypatch):
         monkeypatch.setattr(torch.Tensor, "tolist", counted)
         loss = lambda x, *args: calls.append(watch.waits) or robust(x, *args)  # noqa: E731
         minimize(loss, start, args, bounds=bounds, batched=True, history_size=history_size)
-    assert set(np.diff(calls)) == {1}
+    assert sum(np.diff(calls) - 1) <= 1  # once more when the problems that have sat out come back
 
 
 @BOUNDS
@@ -321,3 +322,19 @@ def test_memory_is_linear_in_the_unknowns(bounds):
         )
     assert result.converged.all() and watch.largest <= 20 * targets.numel()
     torch.testing.assert_close(result.x, targets.clamp(*bounds) if bounds else targets, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("closes_over", [False, True])
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.7, 1.3)}, {"history_size": 2}], ids=str)
+def test_sitting_out_until_the_surveys_changes_no_result(options, closes_over):
+    t, (a, b, c) = torch.linspace(0, 4, 16), 0.5 + torch.rand(3, 48, 1)
+    y = a / (1 + b * t) + c + 0.05 * torch.randn(48, 16)
+
+    def error(x, y=y):
+        return (x[:, :1] / (1 + x[:, 1:2].abs() * t) + x[:, 2:] - y).square().sum(1)
+
+    fits = partial(minimize, error, torch.ones(48, 3), () if closes_over else (y,), batched=True, **options)
+    deferred, at_once = fits(), fits(max_eval=1300)
+    assert deferred.converged.all() and (deferred.loss - at_once.loss).abs().max() < 1e-6
+    assert (deferred.evaluations == at_once.evaluations).float().mean() > 0.9
+    torch.testing.assert_close(deferred.loss, error(deferred.x))

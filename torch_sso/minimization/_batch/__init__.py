@@ -15,7 +15,6 @@ from torch_sso.minimization._batch.points import Points
 from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult
-from torch_sso.report import StopReason
 
 _DENSE, _HISTORY = 64, 10  # the most entries for a dense model, and the pairs above that
 # On a CPU, more problems than this at once, or more numbers in their models, outgrow the cache.
@@ -38,19 +37,17 @@ def solve(
     most_calls, finished = limits.max_eval or min(1000 + 100 * start[0].numel(), MOST_CALLS), 0
     precision.suspend()
     try:
-        for block, size in _blocks(problem, limits, precision, ledger, start.is_cpu and not callback):
+        for block, size in _blocks(problem, limits, precision, ledger, callback is None):
             left, finished = size, finished + size
             while left:
-                ending = StopReason.MAX_EVAL if block.calls >= most_calls else None
+                stops = False
                 if callback and block.calls > 1:
                     block.write()
                     precision.restore()
-                    ending = (
-                        StopReason.CALLBACK if is_told_to_stop(callback, ledger.result(False)) else ending
-                    )
+                    stops = is_told_to_stop(callback, ledger.result(False))
                     precision.suspend()
                 with torch.inference_mode(start.is_cpu):  # which saves time on each operation
-                    left = block.go_on(ending)
+                    left = block.go_on(most_calls, stops)
                 if bar:
                     bar.show(finished - left, f"{block.calls} calls")
     finally:
@@ -59,7 +56,7 @@ def solve(
 
 
 def _blocks(
-    problem: Problem, limits: Limits, precision: UserPrecision, ledger: Ledger, may_split: bool
+    problem: Problem, limits: Limits, precision: UserPrecision, ledger: Ledger, is_unwatched: bool
 ) -> Iterator[tuple[Lockstep, int]]:
     """Each with its number of problems. The first call is made for all at once."""
     function, points = (
@@ -70,8 +67,9 @@ def _blocks(
     count, size = points.x.shape
     is_dense, history = size <= (limits.history_size or _DENSE), limits.history_size or _HISTORY
     most = min(_BLOCK, max(_BLOCK_NUMBERS // (2 * size * (size if is_dense else history)), 1))
-    splits = may_split and count > most and function.takes_fewer(function.ids, points)
+    splits = is_unwatched and points.x.is_cpu and count > most and function.takes_fewer(function.ids, points)
+    defers = is_unwatched and not limits.max_eval
     for rows in function.ids.tensor_split(-(-count // most) if splits else 1):
         own_function, own = (function.only(rows), points.only(rows)) if splits else (function, points)
         model = Dense(own.x) if is_dense else Pairs(own.x, history, own.dtype)
-        yield Lockstep(own_function, own, model, limits, ledger), len(rows)
+        yield Lockstep(own_function, own, model, limits, ledger, defers), len(rows)

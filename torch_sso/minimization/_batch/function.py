@@ -54,6 +54,10 @@ class Function:
         if takes_fewer:
             self._args = _rows_of(self._args, rows)
 
+    def take_up(self, ids: Tensor) -> None:
+        """Go on with these problems instead."""
+        self.ids, self._args = ids, _rows_of(self._all_args, ids)
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         loss, gradient = self._guarded(self._shaped(x), self.ids, self._args)
         return loss.to(x.dtype), gradient.reshape(x.shape).to(x.dtype)

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torch_sso._vector.transfer import upload
 from torch_sso.minimization._batch.models import Model
-from torch_sso.minimization._batch.points import Points
-from torch_sso.minimization._batch.rows import fill
+from torch_sso.minimization._batch.state import State
 from torch_sso.minimization._batch.stopping import REASONS
 from torch_sso.minimization._result import BatchResult, InverseHessian
 from torch_sso.report import CONVERGED
@@ -25,15 +24,17 @@ class Ledger:
         self._reason, self._iterations, self._calls = start.new_zeros(3, len(start), dtype=torch.long)
         self._models: list[tuple[Tensor, Model]] = []
 
-    def write(self, ids: Tensor, points: Points, reason: Tensor, iterations: Tensor, calls: int) -> None:
+    def write(self, state: State, calls: int) -> None:
+        """The state's block has made so many `calls`."""
+        ids, points = state.counts.ids, state.points
         for record, values in (
             (self._x, points.x),
             (self._gradient, points.gradient),
             (self._loss, points.loss),
         ):
             record[ids] = values.to(record.dtype).view(-1, *record.shape[1:])
-        self._reason[ids], self._iterations[ids] = reason, iterations
-        fill(ids, calls, self._calls)
+        self._reason[ids], self._iterations[ids] = state.stopping.reason, state.counts.iterations
+        self._calls[ids] = calls - state.counts.sat_out
 
     def keep_model(self, ids: Tensor, model: Model) -> None:
         self._models.append((ids, model))

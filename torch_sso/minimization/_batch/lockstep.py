@@ -13,6 +13,7 @@ from torch_sso.minimization._batch.models import Dense, Model
 from torch_sso.minimization._batch.pace import Pace
 from torch_sso.minimization._batch.points import Points, Trial
 from torch_sso.minimization._batch.rows import are_finite, choose, dot, fill, keep_each, norm, rows_of, unless
+from torch_sso.minimization._batch.state import Counts, State
 from torch_sso.minimization._batch.stopping import Stopping
 from torch_sso.minimization._batch.survey import Survey
 from torch_sso.minimization._problem import Limits
@@ -20,59 +21,87 @@ from torch_sso.report import StopReason
 
 
 class Lockstep:
-    """The host learns only how many problems are of each kind, once for each call."""
+    """The host learns only how many problems are of each kind, once for each call.
+
+    A survey costs as many operations for one problem as for all. So while it `defers` them, the problems that
+    need one sit out, until no others are left. That changes no problem's result.
+    """
 
     def __init__(
-        self, function: Function, points: Points, model: Model, limits: Limits, ledger: Ledger
+        self, function: Function, points: Points, model: Model, limits: Limits, ledger: Ledger, defers: bool
     ) -> None:
-        self._function, self._points, self._model = function, points, model
-        self._ledger, self._max_step = ledger, limits.max_step
-        self._pace, self._survey = Pace(points, self._model), Survey(points, limits.max_step)
-        self._stopping = Stopping(points, limits, function.epsilon)
-        self._iterations, self.calls = torch.zeros_like(self._stopping.reason), 1
+        self._function, self._ledger, self._max_step, self._defers = function, ledger, limits.max_step, defers
+        stopping = Stopping(points, limits, function.epsilon)
+        self._take_up(State(Counts(function.ids), points, model, Pace(points, model), stopping))
+        self._waiting: list[State] = []
+        self.calls = 1
 
     def write(self) -> None:
-        self._ledger.write(
-            self._function.ids, self._points, self._stopping.reason, self._iterations, self.calls
-        )
+        self._stopping.find_live()
+        self._ledger.write(self._state, self.calls)
 
-    def go_on(self, ending: StopReason | None) -> int:
-        """Drop the finished problems, and make a call for the rest. Return their number."""
+    def go_on(self, most_calls: int, is_told_to_stop: bool) -> int:
+        """Drop the finished problems, and make a call for the rest. Return how many are not finished."""
         points, stopping, survey = self._points, self._stopping, self._survey
-        move = -self._model.times(points.projected)
-        promise = -dot(move, points.projected)
+        move = self._model.times(points.projected)
+        promise, move = dot(move, points.projected), move.neg_()
         is_stuck = stopping.before_trial(move, promise)
-        if ending:
-            stopping.end(torch.ones_like(is_stuck), ending)
+        if is_told_to_stop:
+            stopping.end(torch.ones_like(is_stuck), StopReason.CALLBACK)
+        if self.calls >= most_calls:
+            stopping.end(self._state.counts.sat_out <= self.calls - most_calls, StopReason.MAX_EVAL)
+        is_live, is_broken = stopping.find_live(), ~((promise > 0) & (promise < math.inf))
         is_ready = survey.probed == survey.count
-        is_live, is_broken = stopping.reason == 0, ~((promise > 0) & (promise < math.inf))
         is_boxed = [box.is_in_the_way(points, move) | is_broken] if points.has_box else []
         kinds = torch.stack([is_live, is_broken, is_ready, unless(is_stuck, is_ready), *is_boxed]) & is_live
-        live, *counts = kinds.sum(1).tolist()
+        if self._defers:
+            kinds = unless(kinds, is_stuck)
+        others = is_live[None], self._pace.is_calibrated[None]
+        live, *counts, unfinished, calibrated = torch.cat([kinds, *others]).sum(1).tolist()
+        self._pace.calibrates = calibrated < len(is_live)
         if live < len(is_live):
-            rows = self._drop(is_live, live)
+            rows = self._drop(kinds[0].char() + is_live, live, unfinished)
             move, kinds = move[rows], kinds[:, rows]
         if live:
             self._try(
                 move, *(rows_of(kind, count) if count else None for kind, count in zip(kinds[1:], counts))
             )
-        return live
+        waiting = sum(len(each.counts.ids) for each in self._waiting)
+        if waiting and not live:
+            self._resume()
+        return live + waiting
 
-    def _drop(self, is_live: Tensor, live: int) -> Tensor:
-        rows, ended = rows_of(is_live, len(is_live)).split([live, len(is_live) - live])
-        ids, stopping = self._function.ids[ended], self._stopping
-        self._ledger.write(
-            ids, self._points.only(ended), stopping.reason[ended], self._iterations[ended], self.calls
-        )
-        self._ledger.keep_model(ids, self._model.only(ended))
-        if live:
-            # The last rows fill the gaps, so that the models of all the others need not be copied.
-            holes, movers = ended[:live], rows[-len(ended) :].flip(0)
-            rows = torch.arange(len(is_live), device=rows.device).index_put_((holes,), movers)[:live]
-            self._model.close_up(holes, movers, live)
-            self._function.keep(rows, self._points)
-            keep_each([self._points, self._pace, stopping, self._survey], rows)
-            self._iterations = self._iterations[rows]
+    def _take_up(self, state: State) -> None:
+        self._state, self._survey = state, Survey(state.points, self._max_step)
+        _, self._points, self._model, self._pace, self._stopping = state
+
+    def _resume(self) -> None:
+        self._take_up(State.joined(self._waiting))
+        self._state.counts.sat_out += self.calls
+        self._function.take_up(self._state.counts.ids)
+        self._waiting, self._defers = [], False
+
+    def _drop(self, ranks: Tensor, live: int, unfinished: int) -> Tensor:
+        """A rank is 2 for a problem that goes on, 1 for one that is to wait, and 0 for a finished one."""
+        order, state = ranks.argsort(descending=True, stable=True), self._state
+        if unfinished < len(order):
+            finished = state.only(order[unfinished:])
+            self._ledger.write(finished, self.calls)
+            self._ledger.keep_model(finished.counts.ids, finished.model)
+        if live < unfinished:
+            self._waiting.append(state.only(order[live:unfinished]))
+            self._waiting[-1].counts.sat_out -= self.calls
+        if not live:
+            if 0 < unfinished < len(order):
+                self._function.keep(order[:unfinished], self._points)
+            return order[:0]
+        # The last rows fill the gaps, so that the models of all the others need not be copied.
+        holes = order[live:].sort()[0][:live]
+        movers = order[:live].flip(0)[: len(holes)]
+        rows = torch.arange(len(order), device=order.device).index_put_((holes,), movers)[:live]
+        self._model.close_up(holes, movers, live)
+        self._function.keep(rows, self._points)
+        keep_each([state.counts, self._points, self._pace, self._stopping, self._survey], rows)
         return rows
 
     def _try(
@@ -84,13 +113,14 @@ class Lockstep:
         boxed: Tensor | None = None,
     ) -> None:
         points, model, pace, stopping = self._points, self._model, self._pace, self._stopping
-        pull, is_tried = points.projected.clone(), torch.ones_like(points.loss, dtype=torch.bool)
+        pull, is_tried = points.projected, torch.ones_like(points.loss, dtype=torch.bool)
         if broken is not None:
             pace.start_afresh(broken, points.only(broken))
             move[broken] = -model.scale[broken, None] * pull[broken]
         if boxed is not None and len(boxed) == len(move):
             move, pull = box.boxed(model, points, move)
         elif boxed is not None:
+            pull = pull.clone()
             move[boxed], pull[boxed] = box.boxed(model.only(boxed), points.only(boxed), move[boxed])
         if ready is not None:
             move[ready] = self._conclude(ready)
@@ -116,7 +146,7 @@ class Lockstep:
         self._pace.learn(trial, expected, is_accepted, is_rejected, is_sound)
         points.accept(trial, is_accepted)
         stopping.after_trial(trial, is_accepted, is_tried)
-        self._iterations += is_accepted
+        self._state.counts.iterations += is_accepted
 
     def _conclude(self, rows: Tensor) -> Tensor:
         """End their surveys, and return their moves."""

@@ -15,23 +15,25 @@ class Pace(Rowwise):
     """There is no search to wait for. A rejected trial shortens the `cap` on the next one's length."""
 
     def __init__(self, points: Points, model: Model) -> None:
-        self._model, self._spacing = model, torch.finfo(points.dtype).eps
+        self.model, self._spacing = model, torch.finfo(points.dtype).eps
         self.cap = self._first_length(points)
         self.is_calibrated = torch.zeros_like(self.cap, dtype=torch.bool)
+        self.calibrates = True  # False once it is known that all are
         self.streak = torch.zeros_like(self.cap)
-        self.last_shift, self.last_change = torch.zeros_like(points.x), torch.zeros_like(points.x)
+        self.last_pair = points.x.new_zeros(len(points.x), 2, points.x.shape[1])  # s and y
         model.scale = self.cap / points.gradient_norm
 
     def start_afresh(self, rows: Tensor, points: Points) -> None:
         """`points` are those of the `rows`."""
-        self._model.forget(rows)
-        self._model.scale[rows] = self._first_length(points) / points.gradient_norm
-        fill(rows, 0, self.is_calibrated, self.last_shift, self.last_change)
+        self.model.forget(rows)
+        self.model.scale[rows] = self._first_length(points) / points.gradient_norm
+        fill(rows, 0, self.is_calibrated, self.last_pair)
+        self.calibrates = True
 
     def release(self, rows: Tensor, lengths: Tensor) -> None:
         """After a survey, whose steps have these `lengths`."""
         self.cap[rows] = lengths
-        fill(rows, 0, self.last_shift, self.last_change)
+        fill(rows, 0, self.last_pair)
 
     def share(self, move: Tensor, limit: float | None) -> Tensor:
         share = (self.cap / norm(move)).clamp_max_(1)
@@ -48,46 +50,43 @@ class Pace(Rowwise):
         self, trial: Trial, expected: Tensor, is_accepted: Tensor, is_rejected: Tensor, is_sound: Tensor
     ) -> None:
         """`expected` is the y of the model. The fall in loss `is_sound` where rounding does not blur it."""
-        model, shift, descent, observed = self._model, trial.shift, trial.descent, trial.bend
+        model, shift, descent, observed = self.model, trial.shift, trial.descent, trial.bend
         predicted = dot(shift, expected)
         is_convex, bent = observed > 0, observed / descent
         learns = (is_accepted | (is_rejected & is_convex & (observed < _WALL * descent))) & (predicted > 0)
         at_end = torch.rsub((trial.rise + descent).div_(observed), 4, alpha=6).clamp_(0.3, 3)
         factor = choose(is_accepted & is_sound & is_convex, at_end, 1)
         change, share = trial.change * factor[:, None], (observed * factor).div_(predicted)
-        is_first = unless(learns, self.is_calibrated) & (bent > LEAST_CURVATURE)
+        is_first = unless(learns, self.is_calibrated) & (bent > LEAST_CURVATURE) if self.calibrates else None
+        is_damped = bent <= WOLFE if is_first is None else unless(bent <= WOLFE, is_first)
         # Powell's damping, to a fifth of the predicted curvature.
         damping = ((share - 0.2) / (share - 1)).masked_fill_(share >= 0.2, 0)
-        change = change.lerp_(expected, choose(unless(bent <= WOLFE, is_first), damping, 0)[:, None])
+        change = change.lerp_(expected, choose(is_damped, damping, 0)[:, None])
         bend = dot(shift, change)
         root = bend.rsqrt()
         learns &= root * bend > 0  # only a finite, positive curvature passes
-        self.is_calibrated = self.is_calibrated | is_first
-        measured = bend / norm(change * (shift != 0)).square()
-        self._steer(choose(unless(learns, is_first), predicted / bend, 1))
-        model.scale = torch.where(is_first, measured, model.scale)
-        root = root[:, None]
-        shift, change = self._conjugated(choose(learns, shift * root, 0), choose(learns, change * root, 0))
-        self.last_shift = choose(learns, shift, self.last_shift)
-        self.last_change = choose(learns, change, self.last_change)
-        model.update(shift, change, learns)
+        self._steer(choose(learns if is_first is None else unless(learns, is_first), predicted / bend, 1))
+        if is_first is not None:
+            self.is_calibrated = self.is_calibrated | is_first
+            model.scale = torch.where(is_first, bend / norm(change * (shift != 0)).square(), model.scale)
+        pair = self._conjugated(choose(learns, torch.stack([shift, change], 1).mul_(root[:, None, None]), 0))
+        self.last_pair = choose(learns, pair, self.last_pair)
+        model.update(pair[:, 0], pair[:, 1], learns)
 
     def _steer(self, ratio: Tensor) -> None:
-        model = self._model
+        model = self.model
         model.scale = model.scale * ratio.maximum(ratio.sqrt())
         self.streak = (self.streak + 1) * (ratio > TIMID)
         model.scale_learned(ratio.clamp(0.5, 2) ** (0.25 + (self.streak >= TIMID_STREAK)))
 
-    def _conjugated(self, shift: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+    def _conjugated(self, pair: Tensor) -> Tensor:
         """Both pairs have sᵀy = 1, and so has the result."""
-        forward, backward = dot(shift, self.last_change), dot(self.last_shift, change)
+        overlaps = dot(pair, self.last_pair.flip(1))
+        forward, backward = overlaps.unbind(1)
         product = forward * backward
-        fits = ((forward - backward).abs() < 0.3) & (product > 0) & (product < 0.95)
-        root = (1 - product * fits).rsqrt()[:, None]
-        return (
-            torch.addcmul(shift, self.last_shift, (forward * fits)[:, None], value=-1).mul_(root),
-            torch.addcmul(change, self.last_change, (backward * fits)[:, None], value=-1).mul_(root),
-        )
+        fits = ((forward - backward).abs_() < 0.3) & (product > 0) & (product < 0.95)
+        root = torch.rsub(product.mul_(fits), 1).rsqrt_()[:, None, None]
+        return pair.addcmul_(self.last_pair, overlaps.mul_(fits[:, None])[:, :, None], value=-1).mul_(root)
 
     def _first_length(self, points: Points) -> Tensor:
         to_zero_loss = 2 * points.loss.abs() / points.gradient_norm

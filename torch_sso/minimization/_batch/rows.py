@@ -3,6 +3,7 @@
 import copy
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -49,6 +50,14 @@ def keep_each(parts: list[Rowwise], rows: Tensor) -> None:
             setattr(part, name, tensor)
 
 
+def joined(parts: Sequence[Part]) -> Part:
+    whole = copy.copy(parts[-1])
+    for name, value in vars(whole).items():
+        if isinstance(value, Tensor):
+            setattr(whole, name, torch.cat([getattr(part, name) for part in parts]))
+    return whole
+
+
 def fill(rows: Tensor, value: float, *tensors: Tensor) -> None:
     """`tensor[rows] = value` would wait for the device, to send it the value."""
     for tensor in tensors:
@@ -77,7 +86,7 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """Row by row, so that nothing of the other is left, even if that is NaN."""
     if not isinstance(other, Tensor):
         other = constant(other, chosen.dtype, chosen.device)
-    return torch.where(mask[:, None] if chosen.dim() > 1 else mask, chosen, other)
+    return torch.where(mask.view(-1, *[1] * (chosen.dim() - 1)), chosen, other)
 
 
 @cache

@@ -22,8 +22,9 @@ class Stopping(Rowwise):
     """`reason` is an index into `REASONS`, and `epsilon` is the rounding of the loss."""
 
     def __init__(self, points: Points, limits: Limits, epsilon: float) -> None:
-        self._points, self._limits, self.epsilon = points, limits, epsilon
+        self.points, self._limits, self.epsilon = points, limits, epsilon
         self.reason = torch.zeros_like(points.loss, dtype=torch.long)
+        self._endings: list[tuple[Tensor, StopReason]] = []
         self.noise, self.idle = torch.zeros_like(points.loss), torch.zeros_like(points.loss)
         self.steepest = points.projected.abs()  # each entry's slope so far
         self.least = points.gradient_norm  # since the last gain
@@ -34,12 +35,18 @@ class Stopping(Rowwise):
         self._look_at_points()
 
     def end(self, mask: Tensor, reason: StopReason) -> None:
-        """The first reason holds."""
-        self.reason.masked_fill_(mask & (self.reason == 0), _CODE[reason])
+        """It takes effect in `find_live`, where the first reason holds."""
+        self._endings = [*self._endings, (mask, reason)]
+
+    def find_live(self) -> Tensor:
+        for mask, reason in reversed(self._endings):
+            self.reason.masked_fill_(mask, _CODE[reason])
+        self._endings = []
+        return self.reason == 0
 
     def accepts(self, trial: Trial, is_tried: Tensor) -> Tensor:
         """By Armijo's test, or within noise by the slopes, but then never above the start."""
-        points, descent, rise, size = self._points, trial.descent, trial.rise, self.size
+        points, descent, rise, size = self.points, trial.descent, trial.rise, self.size
         slope, rounding = trial.bend - descent, 2 * self.epsilon * size
         is_slight = is_within(trial.shift.abs(), slight(self.epsilon), self.sizes)
         is_rough = rise > torch.add(rounding, descent.maximum(slope.abs()), alpha=2)
@@ -47,14 +54,13 @@ class Stopping(Rowwise):
         is_noise = is_rough & (is_slight | (is_straight & (rise < 0.01 * size)))
         unseen = (is_straight & (rise == 0)) * descent.clamp_max(self.epsilon)
         self.noise = self.noise.maximum(torch.where(is_noise, rise, unseen) * is_tried)
-        self._measure_rounding()
         is_flat = (rise.abs() <= rounding + self.noise) & (trial.loss <= points.first_loss + rounding)
         excess = torch.where(is_flat, slope.sub_(descent, alpha=0.8), rise.add(descent, alpha=1e-4))
         return is_tried & trial.is_finite & (descent > 0) & (excess <= 0)
 
     def after_trial(self, trial: Trial, is_accepted: Tensor, is_tried: Tensor) -> None:
         """The points have taken in the trial. What is not `is_tried` was a survey's probe."""
-        points, before = self._points, self.size
+        points, before = self.points, self.size
         change, relative = self._limits.tolerance_change, self._limits.tolerance_relative
         self._look_at_points()
         fall, hidden = trial.rise.abs(), self.hidden
@@ -76,7 +82,7 @@ class Stopping(Rowwise):
 
     def before_trial(self, move: Tensor, promise: Tensor) -> Tensor:
         """Look at the models' moves, whose `promise` is -dᵀg. Return which problems need a survey."""
-        points, epsilon, hidden, size = self._points, self.epsilon, self.hidden, self.size
+        points, epsilon, hidden, size = self.points, self.epsilon, self.hidden, self.size
         has_fallen = is_within(self.slopes, max(math.sqrt(epsilon), _LEVEL), self.steepest)
         reach = dot(self.slopes, self.sizes.clamp_min(1))
         is_level = (promise <= hidden) & (reach <= max(64 * epsilon, _LEVEL) * size)
@@ -96,12 +102,12 @@ class Stopping(Rowwise):
         return is_stuck
 
     def after_survey(self, rows: Tensor, gain: Tensor, is_minimum: Tensor) -> None:
-        self.surveyed_at[rows], self.offered[rows], self._has_surveyed = self._points.loss[rows], gain, True
+        self.surveyed_at[rows], self.offered[rows], self._has_surveyed = self.points.loss[rows], gain, True
         fill(rows, 0, self.idle)
         self.end(torch.zeros_like(self.is_walled).index_put_((rows,), is_minimum), StopReason.PRECISION)
 
     def _look_at_points(self) -> None:
-        points = self._points
+        points = self.points
         self.size, self.sizes, self.slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
         self._measure_rounding()
         tolerance = max(self._limits.tolerance_grad or 0.0, 0.0)
