@@ -37,7 +37,7 @@ def matches_one_process(rows, folder):
     for kind in ("ddp", "fsdp"):
         for name, make in OPTIMIZERS.items():
             model = parallel(kind)
-            optimizer = make(model.parameters(), process_group=dist.group.WORLD)
+            optimizer = make(model.parameters())
             run(optimizer, lambda model=model: model(rows), 13)
             torch.testing.assert_close(
                 gathered(model), alone(make, 13), atol=1e-6, rtol=0, msg=f"{kind} {name}"

@@ -275,6 +275,7 @@ class DescentOptimizer(Checkpointed):
         return descent
 
     def _build(self, params: list[Tensor], groups: Groups) -> Descent:
+        self._group.look_for(params)
         view = FlatView(params, self._group)
         if view.ranks.has_mesh and not self._supports_shards:
             raise ValueError(f"{self._name} does not support sharded parameters. LQNSSO and ProjectiveGD do.")

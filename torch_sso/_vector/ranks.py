@@ -7,7 +7,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
+from torch_sso._vector.modules import live_modules
 from torch_sso._vector.transfer import upload
 from torch_sso._warn import warn
 
@@ -39,25 +41,33 @@ class GroupHandle:
                 f"process_group must be a torch.distributed process group, such as dist.group.WORLD; "
                 f"got {group!r}"
             )
-        self.group = group
-        self._warned = False
+        self.group = self._given = group
+        self._warned = self.has_looked = False
+
+    def look_for(self, params: list[Tensor]) -> None:
+        """If none was given, take the group of the DistributedDataParallel that has these parameters."""
+        if self._given is None and _running() and dist.get_world_size() > 1:
+            ours, self.has_looked = set(map(id, params)), True
+            replicas = (each for each in live_modules() if isinstance(each, DistributedDataParallel))
+            groups = (each.process_group for each in replicas if ours & set(map(id, each.parameters())))
+            self.group = next(groups, None)
 
     def warn_if_missing(self, name: str) -> None:
         if self.group is None and not self._warned and _running() and dist.get_world_size() > 1:
             self._warned = True
             warn(
                 f"{name} is running on {dist.get_world_size()} ranks without a process_group, so each "
-                "decides from its own loss. Under DDP they will hang or drift apart: pass "
-                "process_group=torch.distributed.group.WORLD."
+                "decides from its own loss. If the closure averages the gradients, the ranks will hang or "
+                "drift apart: pass process_group=torch.distributed.group.WORLD."
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "GroupHandle":
-        return self
+        return GroupHandle(self._given)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.group is not None and self.group is not dist.group.WORLD:
+        if self._given is not None and self._given is not dist.group.WORLD:
             raise TypeError("Only the default process group can be pickled. Save state_dict() instead.")
-        return _restore_handle, (self.group is not None,)
+        return _restore_handle, (self._given is not None,)
 
 
 def _running() -> bool:

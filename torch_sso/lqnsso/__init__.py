@@ -73,7 +73,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             batch. That saves closure calls, and gives up the guarantee that a step never raises its loss.
         callback: called with the report so far after each iteration. It ends the step by returning True or
             raising StopIteration.
-        process_group: under DDP, the ranks over which to average the loss.
+        process_group: the ranks over which to average the loss. None finds DDP's.
 
     Example:
         >>> import torch

@@ -61,7 +61,7 @@ class ProjectiveGD(Checkpointed):
         history_dtype: the dtype of the directions. None means that of the arithmetic, and half its width
             from a million parameters on.
         history_device: another device for what is read only once a window.
-        process_group: under DDP, the ranks over which the published variant averages its losses.
+        process_group: the ranks over which the published variant averages its losses. None finds DDP's.
 
     Example:
         >>> import torch

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sso._vector.modules import live_modules
 from torch_sso._vector.transfer import copy_each
 from torch_sso._warn import warn
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._inner import keep_feasible, with_hooks
-from torch_sso.projective_gd._modules import live_modules, reshard, tracking_norms
+from torch_sso.projective_gd._modules import reshard, tracking_norms
 from torch_sso.projective_gd._run import Run
 
 _STALE = (

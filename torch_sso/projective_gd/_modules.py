@@ -1,21 +1,10 @@
-"""What modules keep that depends on their weights. An optimizer is not told of them, so it has to look."""
+"""What modules keep that depends on their weights: running statistics, and gathered copies."""
 
-import gc
 import sys
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
-
-
-def live_modules() -> list[nn.Module]:
-    if was_frozen := gc.get_freeze_count():  # which hides objects from the search
-        gc.unfreeze()
-    # `isinstance` would run the code of proxies.
-    found = [each for each in gc.get_objects() if issubclass(type(each), nn.Module)]
-    if was_frozen:
-        gc.freeze()
-    return [module for module in found if "_modules" in vars(module)]
 
 
 def tracking_norms(modules: list[nn.Module], params: list[Tensor]) -> list[nn.Module]:

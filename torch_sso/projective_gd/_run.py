@@ -170,6 +170,8 @@ class Run:
             )
         space = history.space
         if not space.shards.has_mesh:
+            if not self.group.has_looked:
+                self.group.look_for(space.params)
             self.group.warn_if_missing("ProjectiveGD")
         loss = scalar_loss(loss, space)
         loss = loss.to(torch.promote_types(loss.dtype, space.dtype), copy=True)
