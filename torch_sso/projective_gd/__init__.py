@@ -60,7 +60,7 @@ class ProjectiveGD(Checkpointed):
             `"balance"` comes first.
         history_dtype: the dtype of the directions. None means that of the arithmetic, and half its width
             from a million parameters on.
-        history_device: another device for what is read only once a window.
+        history_device: another device for the directions, and for what is kept of the last window.
         process_group: the ranks over which the published variant averages its losses. None finds DDP's.
 
     Example:

@@ -21,7 +21,7 @@ _STRAIGHT, _RAMP = 0.95, 0.15  # no balancing above this cosine between moves, a
 _BLOCK, _LARGE_MODELS_BLOCK = 128, 64
 # What is known of each matrix. The last is the correction's product with the gradients since it was made.
 _SCORES = ("earned", "typical", "gate", "weight_sum", "slope")
-Pulled = Callable[[Tensor, Tensor], Tensor]  # of a piece of the gradients' sum, and of the parameters
+Pulled = Callable[[Piece, Tensor], Tensor]  # of a piece, and of the parameters there
 
 
 def is_matrix(param: Tensor) -> bool:
@@ -169,7 +169,6 @@ class _Views(NamedTuple):
     anchor: Tensor
     last_move: Tensor
     correction: Tensor
-    gradient: Tensor
     anchors: list[Tensor]  # these three are rows
     corrections: list[Tensor]
     gradients: list[Tensor]
@@ -186,7 +185,7 @@ class _Views(NamedTuple):
         torch.sub(now, move, out=move)
         move.mul_(differs(move.to(self.last_move.dtype), self.last_move))
         if pulled:
-            move.mul_(pulled(self.gradient, now))
+            move.mul_(pulled(self.piece, now))
         return [*sums, row_dots(self.anchors, self.anchors)]
 
     def mask_even_move(self) -> list[Tensor]:
@@ -245,9 +244,7 @@ class _Plan:
         anchor, last_move, correction, gradient = map(piece.of, vectors)
         first = self.members.index(piece.members[0])
         rows = map(piece.rows, (anchor, correction, gradient))
-        return _Views(
-            piece, slice(first, first + len(piece.members)), anchor, last_move, correction, gradient, *rows
-        )
+        return _Views(piece, slice(first, first + len(piece.members)), anchor, last_move, correction, *rows)
 
     def _on_device(self, values: list[float]) -> Tensor:
         return upload(torch.tensor(values, dtype=self._space.dtype, device="cpu"), self._space.device)

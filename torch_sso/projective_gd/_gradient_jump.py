@@ -56,9 +56,14 @@ class GradientJumper:
         self._space.accumulate(self.gradient_sum, gradients, 1 / scale)
         self._count += 1
 
-    def pulled(self, total: Tensor, x: Tensor) -> Tensor:
-        """For a piece of `gradient_sum`, and of the parameters."""
-        return self.source.pulled(total, x, self._count)
+    def pulled(self, piece: Piece, x: Tensor) -> Tensor:
+        """1 for each entry of the parameters `x` that has had a gradient in this window or the last.
+
+        A unit that has just died has none in this one, and balancing may yet take back its last move.
+        """
+        total = piece.of(self.gradient_sum)
+        mask = self.source.pulled(total, x, self._count)
+        return mask.add_(piece.of(self._last_gradient).to(total.device)).ne_(0)
 
     def window_is_full(self) -> bool:
         return self._count >= self._settings.period
