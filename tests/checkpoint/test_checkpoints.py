@@ -189,7 +189,7 @@ def plain(kind, **options):
         ("adaptive", lambda: saved_by("published"), "variant"),
         ("adaptive", lambda: plain(ConjugateGradient), "optimizer is 'ConjugateGradient'"),
         ("adaptive", lambda: plain(torch.optim.LBFGS), "not written by LQNSSO"),
-        ("adaptive", lambda: newer(saved_by("adaptive")), "format version 4"),
+        ("adaptive", lambda: newer(saved_by("adaptive")), "format version 5"),
         ("adaptive", lambda: {**saved_by("adaptive"), "state": {}}, "damaged"),
         ("adaptive", lambda: Regression().state_dict(), "not an optimizer's"),
         ("wrapped-adam", lambda: saved_by("wrapped-adam", width=6), "another model"),
@@ -197,7 +197,7 @@ def plain(kind, **options):
         ("wrapped-adam", lambda: plain(torch.optim.SGD), "another kind"),
         ("wrapped-adam", lambda: saved_by("wrapped-sgd"), "inner is 'SGD'"),
         ("wrapped-sgd", lambda: saved_by("wrapped-published"), "variant"),
-        ("wrapped-adam", lambda: newer(saved_by("wrapped-adam")), "format version 4"),
+        ("wrapped-adam", lambda: newer(saved_by("wrapped-adam")), "format version 5"),
     ],
 )
 def test_a_wrong_checkpoint_is_refused_and_changes_nothing(name, make, cause):

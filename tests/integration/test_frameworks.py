@@ -10,7 +10,6 @@ import skorch
 import torch
 import transformers
 from accelerate import Accelerator
-from accelerate.state import AcceleratorState
 from helpers import Regression, always_settled, flat, run
 from hydra.utils import instantiate
 from lightning.pytorch.cli import LightningCLI
@@ -118,12 +117,6 @@ def test_skorch_fits_pickles_and_goes_on(make):
     for each in (net, twin):
         each.partial_fit(x, y, epochs=3)
     assert torch.equal(flat(net.module_.parameters()), flat(twin.module_.parameters()))
-
-
-@pytest.fixture
-def fresh_accelerate():
-    yield
-    AcceleratorState._reset_state(True)
 
 
 def test_accelerate_accumulates_saves_and_resumes(tmp_path, fresh_accelerate):

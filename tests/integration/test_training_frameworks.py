@@ -5,19 +5,13 @@ import pytest
 import torch
 import transformers
 from accelerate import Accelerator
-from accelerate.state import AcceleratorState, GradientState
 from helpers import Regression, flat
 from ranks import gathered, load_folder, on_ranks, parallel, save_folder
 from skorch import NeuralNetRegressor
 
 from torch_sso import LQNSSO
 
-
-@pytest.fixture(autouse=True)
-def fresh_accelerate():
-    yield
-    AcceleratorState._reset_state(True)
-    GradientState._reset_state()
+pytestmark = pytest.mark.usefixtures("fresh_accelerate")
 
 
 def test_the_trainer_trains_and_resumes(tmp_path):

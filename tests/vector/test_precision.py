@@ -68,11 +68,11 @@ def test_grad_scaler_with_skipped_steps_matches_a_plain_run(kind, fused):
     assert optimizer.report.total_jumps > 0 and torch.equal(flat(model.parameters()), flat(twin.parameters()))
 
 
-def test_lqnsso_under_grad_scaler_says_what_to_use():
+def test_a_full_batch_lqnsso_under_grad_scaler_names_the_option_in_the_way():
     model, scaler = Regression(), torch.amp.GradScaler("cpu")
     scaler.scale(model()).backward()
-    with pytest.raises(TypeError, match="GradScaler.*bfloat16.*ProjectiveGD"):
-        scaler.step(LQNSSO(model.parameters()))
+    with pytest.raises(TypeError, match="needs a closure.*max_iter=20"):
+        scaler.step(LQNSSO(model.parameters(), max_iter=20))
 
 
 def train(name, backward, steps):

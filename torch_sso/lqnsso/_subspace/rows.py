@@ -51,7 +51,8 @@ class Rows:
     def __getitem__(self, index: int) -> Row:
         while index >= (held := len(self._rows)):
             # Every chunk costs a call per pass, which matters more than memory while rows are short.
-            rows = max(min(max(self.at_once, 2 * held), _MAX_CHUNK_ROWS), 2**20 // self.padded_length)
+            entries = 2**20 if self._like.is_cpu else 4 * ACCELERATOR_ENTRIES
+            rows = max(min(max(self.at_once, 2 * held), _MAX_CHUNK_ROWS), entries // self.padded_length)
             most = min(self._capacity, self._usual if held < self._usual else 2 * held)
             most = min(most, self.brief) if held < self.brief else most
             shape = (min(rows, 1024, most - held), self.padded_length)
