@@ -15,7 +15,7 @@ from torch_sso._loop.objective import FLOAT32_EPSILON, Objective, Point, scalar_
 from torch_sso._loop.rule import Arrival, Rule, Setting, own
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.box import Box
-from torch_sso._vector.flat import Groups, learning_rate
+from torch_sso._vector.flat import Groups, learning_rates
 
 _FORMAT_1 = ("loss", "gradient_norm", "changed")
 _FORMAT_2 = ("gradient", "start", "start_loss")
@@ -60,7 +60,7 @@ class Entry:
 
     def make_feasible(self, groups: Groups) -> None:
         """Project the parameters, before the closure sees them."""
-        if len(set(map(learning_rate, groups))) > 1:
+        if len(set(learning_rates(groups))) > 1:
             raise ValueError("The constraint ties all groups together, so they need the same lr.")
         walker, rule = self._walker, self._rule
         given = walker.trial
@@ -88,7 +88,7 @@ class Entry:
         Afterwards `loss` is None if they are not the last accepted point.
         """
         walker, result = self._walker, scalar_loss(result, self._view)
-        lr = learning_rate(groups[0]) if self._rule.constrained else objective.weigh_groups(groups)
+        lr = learning_rates(groups)[0] if self._rule.constrained else objective.weigh_groups(groups)
         gradient = walker.spare_gradient(self.gradient)
         objective.read_gradient(gradient)
         last_loss, self.loss = self.loss, None

@@ -37,7 +37,7 @@ class Walker:
         """Read them as `written`, but for others' changes. Return 1 if any, else 0, without a sync."""
         self.view.read(out)
         if self.view.rounds:
-            is_same = self.view.rounded(written.vector) == out.vector
+            is_same = self.view.are_alike(written.vector, out.vector)
             torch.where(is_same, written.vector, out.vector, out=out.vector)
         return self.view.has_any(written.vector != out.vector)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import accumulate, groupby
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
@@ -109,13 +109,17 @@ class FlatView:
     def write(self, source: Buffer) -> None:
         copy_each(self.tensors(), source.pieces)
 
-    def rounded(self, vector: Tensor) -> Tensor:
-        """As the parameters would hold it."""
+    def are_alike(self, first: Tensor, second: Tensor) -> Tensor:
+        """Where the parameters would hold both as the same number."""
+        return self._by_dtype(lambda dtype: first.to(dtype, copy=True).eq_(second.to(dtype)).bool())
+
+    def _by_dtype(self, vector_for: Callable[[torch.dtype], Tensor]) -> Tensor:
+        """Each parameter's piece of the vector for its dtype."""
+        vectors = {dtype: vector_for(dtype) for dtype in dict(self._runs)}
+        if len(vectors) == 1:
+            return vectors[self._runs[0][0]]
         sizes = [size for _, size in self._runs]
-        cast = {dtype: vector.to(dtype).to(vector.dtype) for dtype in dict(self._runs)}
-        if len(cast) == 1:
-            return cast[self._runs[0][0]]
-        parts = {dtype: each.split_with_sizes(sizes) for dtype, each in cast.items()}
+        parts = {dtype: each.split_with_sizes(sizes) for dtype, each in vectors.items()}
         return torch.cat([parts[dtype][place] for place, (dtype, _) in enumerate(self._runs)])
 
     def gradients(self) -> list[Tensor | None]:
@@ -200,17 +204,11 @@ class FlatView:
 
     def overflows(self, new: Tensor, old: Tensor) -> bool:
         """Whether writing `new` over `old` would make a finite parameter infinite or NaN."""
-        return self.anywhere(old.isfinite() & ~self.rounded(new).isfinite())
-
-
-def learning_rate(group: dict[str, Any]) -> float:
-    """A group's rate. Optimizers that choose their own have none, or None, which counts as 1."""
-    rate = group.get("lr")
-    return 1.0 if rate is None else float(rate)
+        return self.anywhere(old.isfinite() & ~self._by_dtype(lambda dtype: new.to(dtype).isfinite()))
 
 
 def learning_rates(groups: Groups) -> list[float]:
-    """Those that are on an accelerator are read together."""
+    """Optimizers that choose their own have none, or None, which counts as 1."""
     return read_numbers([1.0 if group.get("lr") is None else group["lr"] for group in groups])
 
 

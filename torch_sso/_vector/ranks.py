@@ -26,10 +26,12 @@ def is_cut(tensor: Any) -> bool:
 
 def all_reduce(values: Tensor, group: Any = None, **options: Any) -> None:
     """In place, by way of another device if need be: NCCL takes no tensor that FSDP has offloaded."""
-    served = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
-    carried = values if values.device.type in served else values.to(served[0])
-    dist.all_reduce(carried, group=group, **options)
-    values.copy_(carried)
+    if values.is_cpu and "cpu" not in (served := dist.get_backend_config(group)):
+        carried = values.to(served.partition(":")[0])
+        dist.all_reduce(carried, group=group, **options)
+        values.copy_(carried)
+    else:
+        dist.all_reduce(values, group=group, **options)
 
 
 class GroupHandle:
@@ -152,7 +154,7 @@ class Shards:
             if len(places) == len(members):
                 self.add_up(table, members[0])
             elif places:
-                index = upload(torch.tensor(places, device="cpu"), table.device)
+                index = upload(places, table.device)
                 table[:, index] = self.add_up(table.index_select(1, index), members[places[0]])
         return table
 

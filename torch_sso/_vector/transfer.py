@@ -33,12 +33,12 @@ def zero_each(tensors: Sequence[Tensor]) -> None:
         torch._foreach_zero_([tensor for tensor in tensors if tensor.dtype == dtype])
 
 
-def upload(values: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Move a small tensor from the host without waiting for the device's queue.
+def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Move a small tensor, array or list from the host without waiting for the device's queue.
 
     CUDA stages the values before it returns. MPS reads them later, when they may be gone, so it has to wait.
     """
-    return values.to(dtype or values.dtype).to(device, non_blocking=device.type != MPS)
+    return torch.as_tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=device.type != MPS)
 
 
 def read_numbers(values: Sequence[Tensor | float]) -> list[float]:

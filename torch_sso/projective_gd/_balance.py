@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_sso._vector.flat import Groups
 from torch_sso._vector.matrix_view import matrix_shape
 from torch_sso._vector.transfer import upload
+from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.projective_gd._judge import Pause, judge
 from torch_sso.projective_gd._layout import Piece, Stack, Vector
 from torch_sso.projective_gd._polar import Polar, sharded_sides
+from torch_sso.projective_gd._source import has_decay
 from torch_sso.projective_gd._space import Space, differs, row_dots
 from torch_sso.projective_gd._storage import Storage, is_large
 
@@ -39,11 +43,12 @@ class Balancer:
     shows which entries the fifth step moves: no others are touched, whatever edits are part of the move.
     Weights are decided on the device, so only `end_window` synchronises with the host.
 
-    `gradient_sum` is the jumper's. The gradients that judge a correction are its growth in five steps.
+    The gradients that judge a correction are the growth of the jumper's `gradient_sum` in five steps.
+    Under weight decay, only the entries that it knows to have been `pulled` by a gradient are touched.
     """
 
-    def __init__(self, space: Space, members: list[int], gradient_sum: Vector, storage: Storage) -> None:
-        self._space, self.members, self._gradient_sum = space, members, gradient_sum
+    def __init__(self, space: Space, members: list[int], jumper: GradientJumper, storage: Storage) -> None:
+        self._space, self.members, self._jumper = space, members, jumper
         self._anchor, self._last_move, self._correction = (
             space.zeros(dtypes, members=members)
             for dtypes in (space.dtypes, storage.for_moves(space), storage.for_moves(space))
@@ -68,15 +73,12 @@ class Balancer:
     def has_work(self) -> bool:
         return not all(pause.left for pause in self._pauses)
 
-    def balance(
-        self, signs: list[float], is_undisturbed: Tensor | None, pulled: Pulled | None = None
-    ) -> None:
-        """The first two cover all parameters. A sign is -1 where the gradient is that of a gain.
-
-        Under weight decay, `pulled` tells the entries that have had a gradient. No others are touched.
-        """
+    def balance(self, groups: Groups, is_undisturbed: Tensor | None) -> None:
+        """Both have an item for every parameter."""
         if plan := self._current_plan():
             assert is_undisturbed is not None
+            signs = list(map(self._jumper.source.sign, groups))
+            pulled = self._jumper.pulled if has_decay(groups) else None
             self._correct(plan, signs, is_undisturbed[plan.indices], pulled)
         self._steps, self._chances = 0, self._chances + 1
         # What a matrix did before its pause is too old to judge by.
@@ -98,8 +100,7 @@ class Balancer:
         for pause, weight in zip(self._pauses, weights):
             pause.review(weight)
         if self._steps:
-            is_paused = torch.tensor([pause.left > 0 for pause in self._pauses], device="cpu")
-            slopes.masked_fill_(upload(is_paused, slopes.device), 0)
+            slopes.masked_fill_(upload([pause.left > 0 for pause in self._pauses], slopes.device), 0)
         chances, self._chances = self._chances, 0
         return sum(weights) / max(chances * len(weights), 1), sum(earned) / len(earned)
 
@@ -120,7 +121,7 @@ class Balancer:
     def _current_plan(self) -> "_Plan | None":
         awake = [member for member, pause in zip(self.members, self._pauses) if not pause.left]
         if awake and (self._plan is None or self._plan.awake != awake):
-            vectors = self._anchor, self._last_move, self._correction, self._gradient_sum
+            vectors = self._anchor, self._last_move, self._correction, self._jumper.gradient_sum
             self._plan = _Plan(self._space, self.members, awake, *vectors)
         return self._plan if awake else None
 
@@ -183,9 +184,8 @@ class _Views(NamedTuple):
         """The anchor becomes the move. Return the slopes, and the squares of the matrices and their moves."""
         move, sums = self.anchor, [self.slopes(), row_dots(self.anchors, self.anchors)]
         torch.sub(now, move, out=move)
-        move.mul_(differs(move.to(self.last_move.dtype), self.last_move))
-        if pulled:
-            move.mul_(pulled(self.piece, now))
+        moved = differs(move.to(self.last_move.dtype), self.last_move)
+        move.mul_(pulled(self.piece, now).mul_(moved).ne_(0) if pulled else moved)
         return [*sums, row_dots(self.anchors, self.anchors)]
 
     def mask_even_move(self) -> list[Tensor]:
@@ -215,7 +215,7 @@ class _Plan:
     """
 
     def __init__(self, space: Space, balanced: list[int], awake: list[int], *vectors: Vector) -> None:
-        self._space, self.awake, chosen = space, awake, set(awake)
+        self.awake, chosen = awake, set(awake)
         self.is_awake = [member in chosen for member in range(len(space.params))]
         stacks = []
         for members, size in space.layout.stacks(balanced):
@@ -227,8 +227,8 @@ class _Plan:
         block = _LARGE_MODELS_BLOCK if is_large(space) else _BLOCK
         self.polar = Polar(space, stacks, vectors[0], vectors[2], block)
         places = {member: place for place, member in enumerate(balanced)}
-        numbers = torch.tensor([[places[member] for member in self.members], self.members], device="cpu")
-        self.places, self.indices = upload(numbers, space.device)
+        self.places, self.indices = upload([[places[m] for m in self.members], self.members], space.device)
+        self._on_device = partial(upload, device=space.device, dtype=space.dtype)
         self.resolution = self._on_device([2 * space.limits[member].eps for member in self.members])
         self.largest = self._on_device([space.limits[m].max * self.is_awake[m] for m in self.members])
         self._signs: list[float] = []
@@ -245,6 +245,3 @@ class _Plan:
         first = self.members.index(piece.members[0])
         rows = map(piece.rows, (anchor, correction, gradient))
         return _Views(piece, slice(first, first + len(piece.members)), anchor, last_move, correction, *rows)
-
-    def _on_device(self, values: list[float]) -> Tensor:
-        return upload(torch.tensor(values, dtype=self._space.dtype, device="cpu"), self._space.device)

@@ -31,7 +31,14 @@ class GradientJumper:
     window on, so no past gradient is stored but the last.
     """
 
-    def __init__(self, space: Space, size: int, settings: JumpSettings, storage: Storage) -> None:
+    def __init__(
+        self,
+        space: Space,
+        size: int,
+        settings: JumpSettings,
+        storage: Storage,
+        source: type[Source] = Gradients,
+    ) -> None:
         self._space, self._size, self._settings, self._storage = space, size, settings, storage
         # Unlike a sum, a running mean equals an entry that stands still, to the last bit.
         self._mean, self.gradient_sum = space.zeros(), space.zeros()
@@ -43,8 +50,20 @@ class GradientJumper:
         self.curvature: Array = np.zeros((0, 0))
         self._lengths: list[float] = []
         self._course = Course()
-        self.source: Source = Gradients(space)
+        self.source = source(space)
         self._decays = False
+
+    def reads(self, source: type[Source]) -> bool:
+        return isinstance(self.source, source)
+
+    def before_inner_step(self, inner: Optimizer) -> None:
+        self.source.before_step(inner, self.gradient_sum)
+
+    def after_inner_step(self) -> None:
+        self.source.after_step(self.gradient_sum)
+
+    def end_step(self) -> None:
+        self.source.carry_over(self.gradient_sum)
 
     def before_step(self) -> None:
         if self._count:
@@ -57,13 +76,13 @@ class GradientJumper:
         self._count += 1
 
     def pulled(self, piece: Piece, x: Tensor) -> Tensor:
-        """1 for each entry of the parameters `x` that has had a gradient in this window or the last.
+        """0 for each entry of the parameters `x` that has had no gradient in this window or the last.
 
         A unit that has just died has none in this one, and balancing may yet take back its last move.
         """
         total = piece.of(self.gradient_sum)
-        mask = self.source.pulled(total, x, self._count)
-        return mask.add_(piece.of(self._last_gradient).to(total.device)).ne_(0)
+        last = piece.of(self._last_gradient).to(total, copy=True)
+        return last.add_(self.source.pulled(total, x, self._count))
 
     def window_is_full(self) -> bool:
         return self._count >= self._settings.period
@@ -117,10 +136,8 @@ class GradientJumper:
     def restore(self, numbers: dict[str, Any]) -> None:
         self._count, self._windows = numbers["count"], numbers["windows"]
         self.curvature, self._lengths = numbers["curvature"], numbers["lengths"]
-        self._course, self.source = (
-            Course(**numbers["course"]),
-            SOURCES[numbers.get("source", "gradients")](self._space),
-        )
+        self._course = Course(**numbers["course"])
+        self.source = SOURCES[numbers.get("source", "gradients")](self._space)
         self.directions = [self._new_direction() for _ in self._lengths]
 
     def _new_direction(self) -> Vector:

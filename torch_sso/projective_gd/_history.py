@@ -17,7 +17,7 @@ from torch_sso.projective_gd._inner import keep_to_limits
 from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings
 from torch_sso.projective_gd._layout import Vector
 from torch_sso.projective_gd._loss_jump import LossJumper
-from torch_sso.projective_gd._source import Gradients, Moves, Source, has_decay
+from torch_sso.projective_gd._source import Moves, Source
 from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.projective_gd._storage import Storage, default_subspace_dim
 from torch_sso.projective_gd._watch import Watch
@@ -45,24 +45,14 @@ class History:
         self.watch = Watch(space, self.subspace_dim + 1, settings.period)
         self._precisions = [UserPrecision(device) for device in dict.fromkeys(space.devices)]
         self._choices: list[Any] | None = None  # each group's "balance"
-        self._has_begun, self._active = False, [False] * len(params)
-
-    @property
-    def source(self) -> Source | None:
-        """The published variant has none."""
-        return self.jumper.source if isinstance(self.jumper, GradientJumper) else None
+        self._has_begun, self._reads_moves, self._active = False, False, [False] * len(params)
 
     def begin(self, inner: Optimizer, source: type[Source]) -> None:
-        self._active = []
-        if self.source and not isinstance(self.source, source):
+        self._active, self._reads_moves = [], source is Moves
+        if not self.jumper.reads(source):
             # Gradients and moves do not mix, and no gradient may stay that the optimizer would hide.
-            self.jumper = jumper = GradientJumper(self.space, self.subspace_dim, self._settings, self.storage)
-            jumper.source, self.balancer, self._choices, self._has_begun = (
-                source(self.space),
-                None,
-                None,
-                False,
-            )
+            self.jumper = GradientJumper(self.space, self.subspace_dim, self._settings, self.storage, source)
+            self.balancer, self._choices, self._has_begun = None, None, False
         self.choose_matrices(inner.param_groups)
         if not self.watch.knows_rates:
             self.watch.note_rates(self._rates(inner))
@@ -72,8 +62,7 @@ class History:
                 self.balancer.before_step()
             self._has_begun = True
         self.watch.before_step()
-        if isinstance(self.jumper, GradientJumper):
-            self.jumper.source.before_step(inner, self.jumper.gradient_sum)
+        self.jumper.before_inner_step(inner)
 
     def record(self, gradients: Tensors, scale: float, loss: Tensor | None) -> None:
         """The inner step may clear the gradients, so who had one is noted now."""
@@ -82,8 +71,8 @@ class History:
 
     def end_inner_step(self) -> None:
         self.watch.after_step()
-        if isinstance(self.jumper, GradientJumper) and isinstance(source := self.source, Moves):
-            source.after_step(self.jumper.gradient_sum)
+        self.jumper.after_inner_step()
+        if self._reads_moves:
             self.record([None] * len(self.space.params), 1.0, None)
 
     @property
@@ -93,8 +82,7 @@ class History:
     def finish(self, inner: Optimizer) -> Window | None:
         """Balance and jump if it is time to."""
         window = self._act(inner)
-        if isinstance(self.jumper, GradientJumper):
-            self.jumper.source.carry_over(self.jumper.gradient_sum)
+        self.jumper.end_step()
         return window
 
     def _act(self, inner: Optimizer) -> Window | None:
@@ -185,18 +173,13 @@ class History:
         self.balancer = None  # its memory is free for the next
         if members:
             assert isinstance(self.jumper, GradientJumper)
-            self.balancer = Balancer(self.space, members, self.jumper.gradient_sum, self.storage)
+            self.balancer = Balancer(self.space, members, self.jumper, self.storage)
 
     def _balance(self, inner: Optimizer, groups: Groups) -> None:
         assert self.balancer is not None
         if not self.balancer.has_work():
-            return self.balancer.balance([], None)
-        assert isinstance(self.jumper, GradientJumper)
-        signs = [
-            -1.0 if group.get("maximize") and isinstance(self.source, Gradients) else 1.0 for group in groups
-        ]
-        pulled = self.jumper.pulled if has_decay(inner.param_groups) else None
-        self.balancer.balance(signs, self.watch.undisturbed(), pulled)
+            return self.balancer.balance(groups, None)
+        self.balancer.balance(groups, self.watch.undisturbed())
         self._accept(inner)
 
     def _end_window(self, inner: Optimizer, groups: Groups) -> Window:
@@ -208,7 +191,7 @@ class History:
         if objection:
             self.jumper.forget()
             return Window(JumpResult(objection), *weights)
-        if isinstance(self.source, Moves):
+        if self._reads_moves:
             self._active = self.watch.stepped()
         movable = [is_active and by_group[id(group)] > 0 for is_active, group in zip(self._active, groups)]
         result = self.jumper.jump(inner, movable, self._active)

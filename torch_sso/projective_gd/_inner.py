@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
 from torch_sso._loop.optimizer import DescentOptimizer
-from torch_sso._vector.flat import all_params, learning_rate
+from torch_sso._vector.flat import all_params, learning_rates
 from torch_sso._vector.transfer import read_numbers
 
 # These orthogonalise or whiten their steps already, or keep iterates of their own that balancing would miss.
@@ -129,7 +129,7 @@ def loss_scaling(optimizer: Optimizer) -> tuple[float, bool]:
 def may_move(group: dict[str, Any]) -> bool:
     """Whether a group's rate is above 0. One on an accelerator is taken to be: reading it would wait."""
     rate = group.get("lr")
-    return (isinstance(rate, Tensor) and rate.device.type != "cpu") or learning_rate(group) > 0
+    return (isinstance(rate, Tensor) and rate.device.type != "cpu") or learning_rates([group])[0] > 0
 
 
 def state_of(optimizer: Optimizer, param: Tensor) -> dict[str, Any]:

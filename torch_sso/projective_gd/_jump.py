@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso.projective_gd._layout import Piece, Vector
+from torch_sso.projective_gd._source import Source
 from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.report import JumpOutcome
 
@@ -32,6 +33,20 @@ class Jumper(Protocol):
 
     directions: list[Vector]
     direction_dtypes: list[torch.dtype]
+
+    def reads(self, source: type[Source]) -> bool:
+        """Whether its history can go on with this stand-in for gradients."""
+        return True
+
+    def before_inner_step(self, inner: Optimizer) -> None:
+        """This and the next two are called in every step, also in one that is not recorded."""
+        return
+
+    def after_inner_step(self) -> None:
+        return
+
+    def end_step(self) -> None:
+        return
 
     def before_step(self) -> None:
         """Called once for each `record`, while the parameters are those that the step starts from."""

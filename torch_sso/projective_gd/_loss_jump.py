@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
-from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
+from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings, named_directions, take
 from torch_sso.projective_gd._layout import Piece, Vector
 from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.projective_gd._storage import Storage
@@ -17,7 +17,7 @@ from torch_sso.projective_gd._surfaces import fit_quadratic, principal_coordinat
 from torch_sso.report import JumpOutcome
 
 
-class LossJumper:
+class LossJumper(Jumper):
     """Spans `directions` (P) with q iterates, fits a quadratic to the next K losses, and goes to its minimum.
 
     The K iterates are measured from the first of them, the anchor, which spares their small

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.flat import Groups, learning_rates
+from torch_sso._vector.transfer import upload
 from torch_sso.projective_gd._inner import state_of
 from torch_sso.projective_gd._layout import Vector
-from torch_sso.projective_gd._space import Space, differs
+from torch_sso.projective_gd._space import Space
 from torch_sso.projective_gd._weight_decay import complete_gradient
 
 _USUAL_MOMENTUM, _MOST_MOMENTUM = 0.9, 0.99
@@ -25,6 +26,10 @@ class Gradients:
     def __init__(self, space: Space) -> None:
         self._space = space
 
+    def sign(self, group: dict[str, Any]) -> float:
+        """-1 where the gradient is that of a gain."""
+        return -1.0 if group.get("maximize") else 1.0
+
     def before_step(self, inner: Optimizer, total: Vector) -> None:
         """With `after_step`, it may add to the `total` of the window's gradients."""
 
@@ -34,8 +39,8 @@ class Gradients:
         """Once this step's `total` has been used, add what the next owes to it. No other state is left."""
 
     def pulled(self, total: Tensor, x: Tensor, steps: int) -> Tensor:
-        """1 for each entry that has had a gradient in so many `steps`. Only weight decay moves the others."""
-        return differs(total, 0)
+        """0 for an entry that has had no gradient in so many `steps`, so that only weight decay moves it."""
+        return total
 
     def complete(self, inner: Optimizer, mean: Vector, x: Vector, steps: int, active: list[bool]) -> None:
         """Turn a window's `mean` into that of the whole objective, and leave 0 where nothing has pulled."""
@@ -56,6 +61,9 @@ class Moves:
         self._space, self._move = space, space.zeros()
         self._carries: list[float] = []
         self._owes = False
+
+    def sign(self, group: dict[str, Any]) -> float:
+        return 1.0
 
     def before_step(self, inner: Optimizer, total: Vector) -> None:
         self.carry_over(total)  # if the last step has raised
@@ -87,7 +95,7 @@ class Moves:
         for piece in space.pieces if any(decays) else ():
             pulled = self.pulled(piece.of(mean) * steps, piece.of(x), steps)
             piece.of(mean).mul_(pulled)
-            factors = piece.factors(space.upload([decays[member] for member in piece.members], pulled))
+            factors = piece.factors(upload([decays[m] for m in piece.members], pulled.device, pulled.dtype))
             for row, term, factor in zip(
                 piece.rows(piece.of(mean)), piece.rows(pulled.mul_(piece.of(x))), factors
             ):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_sso._vector.flat import Groups, check_params, entry_count, local, same_layout, signature
 from torch_sso._vector.ranks import Shards, is_sharded
-from torch_sso._vector.transfer import copy_each, upload
+from torch_sso._vector.transfer import copy_each
 from torch_sso.projective_gd._layout import Layout, Piece, Vector
 
 Tensors = Sequence[Tensor | None]  # for each parameter, one in the shape of this rank's part of it, or None
@@ -131,9 +131,6 @@ class Space:
                 copy_each(targets, sources)
             elif members:
                 torch._foreach_add_(targets, sources, alpha=alpha)
-
-    def upload(self, numbers: list[float], like: Tensor) -> Tensor:
-        return upload(torch.tensor(numbers, dtype=like.dtype, device="cpu"), like.device)
 
     def by_member(self, pieces: list[Piece], sums: Iterable[Sequence[list[Tensor]]]) -> Tensor:
         """From each piece's `row_dots` of some kinds, a row for each kind, over all parts and shards."""

@@ -84,9 +84,9 @@ def _penalties(inner: Optimizer, space: Space, gradients: Tensors) -> Iterator[t
         if any(decays[member] for member in piece.members):
             dtype = space.dtypes[piece.members[0]]
             strength = space.read(piece, square_of).to(dtype).sqrt()
-            own = torch.tensor([terms[member] for member in piece.members], dtype=dtype, device="cpu")
-            for row, a, b in zip(piece.rows(strength), *map(piece.factors, upload(own, strength.device).T)):
-                torch.addcmul(b, row, a, out=row)
+            own = upload([terms[member] for member in piece.members], strength.device, dtype)
+            for row, a, b in zip(piece.rows(strength), *map(piece.factors, own.T)):
+                row.mul_(a).add_(b)
             yield piece, strength
 
 
