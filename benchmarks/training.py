@@ -5,129 +5,30 @@ best of at least five, on the first seed.
 """
 
 import math
-import warnings
-from collections.abc import Callable
+import time
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from statistics import geometric_mean, mean
-from typing import Any, NamedTuple
+from typing import Any
 
-import schedulefree
 import torch
-import torch.nn.functional as F
-from pytorch_optimizer import SOAP, Prodigy
-from timm.optim import Muon
-from torch import Tensor, nn
 
 from harness import reporting
+from harness.memory import LiveTensors
 from harness.store import Store
-from harness.study import rates_beside
+from peers.loop import REAL, SMALL, TUNED, UNTUNED, Run, descend, first_guess, held_out_loss, tuned
 from problems.gpt import GPT
-from problems.real import ONE_LOSS
-from problems.real.task import Losses, Setup
-from problems.tasks import TASKS, Task, batches, rate_factor, score
-from torch_sso import LQNSSO
 
-_SCHEDULE_FREE = "Schedule-free"
-_TUNED: dict[str, Callable[..., Any]] = {
-    "AdamW": partial(torch.optim.AdamW, fused=True),
-    "Muon": partial(Muon, weight_decay=0.01),  # timm's, which gives vectors to AdamW
-    "SOAP": SOAP,
-}
-_UNTUNED: dict[str, Callable[..., Any]] = {
-    "LQNSSO": LQNSSO,
-    "Prodigy": Prodigy,
-    _SCHEDULE_FREE: schedulefree.AdamWScheduleFree,
-}
-_SMALL = {
-    **{name: task for name, task in TASKS.items() if name != "Full batch"},
-    "GPT": Task(TASKS["Text"].load, partial(GPT, 96, 32, 64, 3), 600, batch=16, warm_up=40, clip=1.0),
-}
-_REAL = {name: task for name, task in ONE_LOSS.items() if "dropout" not in name}
 _ASIDE = ("Wide MLP", "GRU", "Text encoder", "Diffusion", "CNN", "GPT")  # from all tuning of the rule
-
-
-class Run(NamedTuple):
-    task: str
-    method: str
-    lr: float = 0.0
-    seed: int = 0
-
-
-def descend(run: Run, model: nn.Module, losses: Losses, steps: int, warm_up: int, clip: float | None) -> None:
-    params = [param for param in model.parameters() if param.requires_grad]
-    optimizer = _TUNED[run.method](params, run.lr) if run.lr else _UNTUNED[run.method](params)
-    is_free = run.method == _SCHEDULE_FREE
-    factor = rate_factor(warm_up, "constant" if is_free else "cosine", steps)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-    if is_free:
-        optimizer.train()
-    for loss_of in islice(losses, steps):
-        optimizer.zero_grad()
-        if not (loss := loss_of()).isfinite():
-            break
-        loss.backward()
-        if clip:
-            nn.utils.clip_grad_norm_(params, clip)
-        optimizer.step()
-        scheduler.step()
-    if is_free:
-        optimizer.eval()
-        with torch.no_grad():  # BatchNorm's statistics have to follow the weights that this puts in place
-            for loss_of in islice(losses, 30):
-                loss_of()
-
-
-def held_out_loss(run: Run, data: Path) -> float:
-    warnings.simplefilter("ignore")
-    torch.manual_seed(run.seed)
-    if run.task in _REAL:
-
-        def loop(_: Setup, model: nn.Module, losses: Losses, steps: int) -> None:
-            descend(run, model, losses, steps, steps // 15, None)
-
-        result = _REAL[run.task].run(Setup(data, run.seed, run.lr, loop=loop))
-        return result.value if result.loss is None else result.loss
-    task = _SMALL[run.task]
-    splits, model = task.load(data), task.model()
-
-    def loss_of(x: Tensor, y: Tensor) -> Tensor:
-        return F.cross_entropy(model(x), y)
-
-    losses = (partial(loss_of, *batch) for batch in batches(splits[0], task.batch, run.seed))
-    descend(run, model, losses, task.steps, task.warm_up, task.clip)
-    return score(model, splits).test_loss
-
-
-def tuned(store: Store[Run, float], runs: list[Run]) -> list[Run]:
-    """Tries rates in factors of about 3: two on each side of the first, and more until the best is inside."""
-    grids = [_widened(_widened({run.lr})) for run in runs]
-    while True:
-        store.run(run._replace(lr=lr) for run, grid in zip(runs, grids) for lr in sorted(grid))
-        best = [
-            min((run._replace(lr=lr) for lr in grid), key=store.results.__getitem__)
-            for run, grid in zip(runs, grids)
-        ]
-        wider = [grid | _widened({run.lr}) for run, grid in zip(best, grids)]
-        if wider == grids:
-            return best
-        grids = wider
-
-
-def _widened(rates: set[float]) -> set[float]:
-    return rates | {beside for rate in rates for beside in rates_beside(rate)}
-
-
-def first_guess(task: str, method: str) -> Run:
-    return Run(task, method, _REAL[task].lr if task in _REAL else 0.01)
+_TABLES = ("loss", "speed", "cost")
+_SHORT = 0.5  # the length of LQNSSO's second run
 
 
 def results(store: Store[Run, float], tasks: list[str], rivals: list[str], seeds: int) -> str:
-    chosen = [Run(task, method) for task in tasks for method in ("LQNSSO", *rivals) if method in _UNTUNED]
+    chosen = [Run(task, method) for task in tasks for method in ("LQNSSO", *rivals) if method in UNTUNED]
     store.run(run._replace(seed=seed) for seed in range(seeds) for run in chosen)
     chosen += tuned(
-        store, [first_guess(task, method) for task in tasks for method in rivals if method in _TUNED]
+        store, [first_guess(task, method) for task in tasks for method in rivals if method in TUNED]
     )
     store.run(run._replace(seed=seed) for seed in range(seeds) for run in chosen)
     runs = {run[:2]: run for run in chosen}
@@ -155,18 +56,90 @@ def results(store: Store[Run, float], tasks: list[str], rivals: list[str], seeds
     return reporting.table(["Task", "LQNSSO", *rivals], [*rows, ["Geometric mean", "", *means]])
 
 
+def loop_seconds(run: Run, data: Path) -> float:
+    stamps = []
+
+    def timed(*arguments: Any) -> None:
+        stamps.append(time.perf_counter())
+        descend(*arguments)
+        stamps.append(time.perf_counter())
+
+    held_out_loss(run, data, timed)
+    return stamps[1] - stamps[0]
+
+
+def speeds(store: Store[Run, float], tasks: list[str], seeds: int, data: Path) -> str:
+    """The length at which LQNSSO has AdamW's loss, on the line through two runs over a log scale."""
+    lines = [
+        (adam, Run(adam.task, "LQNSSO"), Run(adam.task, "LQNSSO", length=_SHORT))
+        for adam in tuned(store, [first_guess(task, "AdamW") for task in tasks])
+    ]
+    store.run(run._replace(seed=seed) for line in lines for run in line for seed in range(seeds))
+    torch.set_num_threads(1)
+    rows = []
+    for line in lines:
+        target, whole, short = (mean(store.results[r._replace(seed=s)] for s in range(seeds)) for r in line)
+        length = _SHORT ** ((target - whole) / (short - whole)) if short > whole else _SHORT
+        ours, adams = (loop_seconds(run._replace(length=_SHORT), data) for run in line[1::-1])
+        rows.append(
+            [line[0].task, f"{length:.2f}", f"{ours / adams:.2f}", f"**{length * ours / adams:.2f}**"]
+        )
+    return reporting.table(["LQNSSO over AdamW", "Steps", "Seconds for a step", "Seconds"], rows)
+
+
+def own_cost(method: str, width: int, layers: int) -> list[str]:
+    """Over 40 steps from the 200th on, which hold one of LQNSSO's refreshes."""
+    torch.manual_seed(0)
+    params = list(GPT(96, 32, width, layers).parameters())
+    gradients = [[torch.randn_like(param) for param in params] for _ in range(4)]
+
+    def seconds(optimizer: Any, steps: int) -> float:
+        start = time.perf_counter()
+        for step in range(steps):
+            for param, gradient in zip(params, gradients[step % 4]):
+                param.grad = gradient
+            optimizer.step()
+        return (time.perf_counter() - start) / steps
+
+    optimizer = Run("GPT", method, 1e-3 * (method in TUNED)).optimizer(params)
+    with LiveTensors() as live:
+        seconds(optimizer, 12)
+    held, peak = (size / sum(param.nbytes for param in params) for size in (live.current, live.peak))
+    seconds(optimizer, 188 if method == "LQNSSO" else 1)
+    return [
+        f"{width} × {layers}",
+        method,
+        f"{1e3 * seconds(optimizer, 40):.1f}",
+        f"{held:.1f}",
+        f"{peak:.1f}",
+    ]
+
+
+def costs() -> str:
+    torch.set_num_threads(1)
+    rows = [own_cost(method, *size) for size in ((64, 3), (512, 1)) for method in ("LQNSSO", *TUNED)]
+    return reporting.table(
+        ["GPT's width × layers", "Optimizer", "ms for a step", "Copies held", "At the peak"], rows
+    )
+
+
 def main() -> None:
-    parser, rivals = reporting.arguments(__doc__, data=True, store=True), [*_TUNED, *list(_UNTUNED)[1:]]
+    parser, rivals = reporting.arguments(__doc__, data=True, store=True), [*TUNED, *list(UNTUNED)[1:]]
     parser.add_argument("--rivals", nargs="*", choices=rivals, default=rivals)
-    parser.add_argument("--tasks", nargs="+", choices=[*_SMALL, *_REAL], default=[*_SMALL, *_REAL])
-    args = parser.parse_args()
+    parser.add_argument("--tasks", nargs="+", choices=[*SMALL, *REAL], default=[*SMALL, *REAL])
+    parser.add_argument("--tables", nargs="+", choices=_TABLES, default=_TABLES)
+    args, machine = parser.parse_args(), reporting.hardware(1)
     with reporting.Workers() as workers:
         store: Store[Run, float] = Store(workers, partial(held_out_loss, data=args.data_dir), args.store)
-        text = results(store, args.tasks, args.rivals, args.seeds)
-    caption = (
-        f"Test loss, as a mean of {args.seeds} seeds, with LQNSSO's over it in bold. {reporting.hardware(1)}."
-    )
-    reporting.publish(args, "training.md", "training", f"{caption}\n\n{text}")
+        if "loss" in args.tables:
+            caption = f"Test loss, as a mean of {args.seeds} seeds, with LQNSSO's over it in bold. {machine}."
+            text = results(store, args.tasks, args.rivals, args.seeds)
+            reporting.publish(args, "training.md", "training", f"{caption}\n\n{text}")
+        if "speed" in args.tables:
+            text = speeds(store, args.tasks, args.seeds, args.data_dir)
+            reporting.publish(args, "training.md", "speed", f"{machine}.\n\n{text}")
+    if "cost" in args.tables:
+        reporting.publish(args, "training.md", "cost", f"{machine}.\n\n{costs()}")
 
 
 if __name__ == "__main__":

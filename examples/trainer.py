@@ -1,4 +1,4 @@
-"""The training loop of the image examples. It is the same for every optimizer."""
+"""The training loop of the image examples. It is the ordinary one for every optimizer but LBFGS."""
 
 import argparse
 import shlex
@@ -36,7 +36,7 @@ def make_optimizer(name: str, model: nn.Module, lr: float | None) -> Any:
     if name == "adam":
         return torch.optim.Adam(model.parameters(), 1e-3 if lr is None else lr)
     if name == "lqnsso":
-        return LQNSSO(model.parameters(), minibatch=True)
+        return LQNSSO(model.parameters())
     return torch.optim.LBFGS(model.parameters(), max_iter=4, history_size=10, line_search_fn="strong_wolfe")
 
 
@@ -179,7 +179,7 @@ class Trainer:
         return scores
 
     def _train_epoch(self, split: Labelled, writer: SummaryWriter) -> None:
-        args, progress, losses, is_due = self.args, self.progress, [], False
+        args, progress, losses = self.args, self.progress, []
         logger = ReportLogger(self.optimizer, writer) if hasattr(self.optimizer, "report") else None
         shuffle = torch.Generator().manual_seed(10_000 * args.seed + progress["epoch"])
         batches = torch.randperm(len(split[0]), generator=shuffle).split(args.batch_size)
@@ -197,22 +197,23 @@ class Trainer:
                     sum(losses) / len(losses),
                 )
                 losses = []
-                is_due = True
-            # A step that only gathers its batch has nothing to report, so the next move does.
-            if logger and is_due and self.optimizer.report.reason != "gathering":
-                logger.log(progress["step"])
-                is_due = False
+                if logger:
+                    logger.log(progress["step"])
         progress["epoch"] += 1
 
     def _step(self, images: Tensor, labels: Tensor) -> float:
-        def closure() -> Tensor:
+        def backward() -> Tensor:
             self.optimizer.zero_grad()
             loss = F.cross_entropy(self.model(images), labels)
             loss.backward()
             self.progress["calls"] += 1
             return loss.detach()
 
-        return self.optimizer.step(closure).item()
+        if self.name == "lbfgs":
+            return self.optimizer.step(backward).item()
+        loss = backward()
+        self.optimizer.step()
+        return loss.item()
 
     def _save(self) -> None:
         state = {"name": self.name, "progress": self.progress, "curve": asdict(self.curve)}

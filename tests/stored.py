@@ -5,9 +5,14 @@ import shutil
 from pathlib import Path
 
 import torch
-from helpers import flat
+from helpers import flat, run
 
 DATA = Path(__file__).parent / "data"
+# What only the solver's minibatch mode used, up to format 3.
+WITHDRAWN = {
+    *("check_every", "is_unchecked", "unchecked", "checked_length", "typical", "in_steps", "in_model"),
+    *("momentum", "slow_momentum", "gathered", "noise", "trend", "jumps", "last_jump"),
+}
 
 
 def unpacked(archive, tmp_path_factory):
@@ -34,7 +39,19 @@ def assert_holds(new, old):
     if isinstance(old, dict | list):
         assert isinstance(old, dict) or len(new) == len(old)
         for key in old if isinstance(old, dict) else range(len(old)):
-            if not str(key).startswith("torch_sso"):
+            if not str(key).startswith("torch_sso") and (key not in WITHDRAWN or key in new):
                 assert_holds(new[key], old[key])
     else:
-        assert torch.equal(new, old) if torch.is_tensor(old) else new == old
+        assert torch.equal(new, old) if torch.is_tensor(old) else new == (None if old == "on_change" else old)
+
+
+def assert_trains_on(model, optimizer, old):
+    """A minibatch run of the solver's, under the rule of a training loop."""
+    before, after = (
+        json.loads(each["param_groups"][0]["torch_sso"]["body"]) for each in (old, optimizer.state_dict())
+    )
+    assert after["training"] and after["totals"] == before["totals"]
+    start = model().item()
+    for step in range(40):
+        run(optimizer, lambda step=step: model(slice(step % 4, None, 4)))
+    assert model() < 1.2 * start and flat(model.parameters()).isfinite().all()

@@ -21,7 +21,10 @@ class StopReason(str, Enum):
     INTERRUPTED = "interrupted"
     CALLBACK = "callback"
     RUNNING = "running"
-    GATHERING = "gathering"
+
+    @classmethod
+    def _missing_(cls, value: object) -> "StopReason | None":
+        return cls.MAX_ITER if value == "gathering" else None  # in pickles of formats 2 and 3
 
 
 CONVERGED = (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION)
@@ -43,7 +46,6 @@ _ADVICE = {
     StopReason.INTERRUPTED: "An exception ended the step. The parameters hold the last accepted point.",
     StopReason.CALLBACK: "The callback ended the step, by returning True or raising StopIteration.",
     StopReason.RUNNING: "The step is under way.",
-    StopReason.GATHERING: "This batch went into the momentum, and one of the next few steps moves for it.",
 }
 _IF_NOT_FLOAT64 = {
     StopReason.PRECISION: " The parameters are not float64, which would go further.",
@@ -53,7 +55,7 @@ _IF_NOT_FLOAT64 = {
     ),
 }
 _IN_TRAINING = {
-    StopReason.MAX_ITER: "The step made its move. Go on with the next batch.",
+    StopReason.MAX_ITER: "Go on with the next batch.",
     StopReason.NON_FINITE: "The gradient was infinite or NaN, so the batch was skipped.",
     StopReason.ZERO_LR: "No parameter has both a gradient and an lr above 0, so nothing moved.",
 }

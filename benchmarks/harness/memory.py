@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -41,15 +40,3 @@ def peak_bytes(work: Callable[[], Any]) -> int:
     with LiveTensors() as live:
         work()
     return live.peak
-
-
-def resident_peak(work: Callable[[], Any]) -> int:
-    """How many bytes the process's resident memory grows by at most, as Linux counts it."""
-
-    def peak() -> int:
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-    Path("/proc/self/clear_refs").write_text("5")  # which sets the peak to the present size
-    before = peak()
-    work()
-    return peak() - before

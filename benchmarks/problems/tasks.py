@@ -63,7 +63,7 @@ def _cifar(data: Path) -> Splits:
     return _standardised(*cifar(data))
 
 
-def _python_text() -> str:
+def python_text() -> str:
     """Python's own reference manual and the sources of a few of its modules."""
     text = "".join(import_module("pydoc_data.topics").topics.values())
     for name in ("argparse", "difflib", "doctest", "inspect", "pdb", "statistics", "tarfile", "typing"):
@@ -73,7 +73,7 @@ def _python_text() -> str:
 
 @cache
 def _text(data: Path) -> Splits:
-    text = _python_text()
+    text = python_text()
     codes = torch.tensor(list(" ".join(text.split()).encode("ascii", "replace"))).clamp(32, 127) - 32
     pieces = codes.unfold(0, _CONTEXT + 1, _CONTEXT)
     held_out = torch.arange(len(pieces)) // 32 % 10 == 0
@@ -84,7 +84,7 @@ def _text(data: Path) -> Splits:
 @cache
 def _words(data: Path) -> Splits:
     """Three words and the next, from the same text. The rarest share one code."""
-    words = re.findall(r"[a-z]+|\S", _python_text().lower())
+    words = re.findall(r"[a-z]+|\S", python_text().lower())
     ranks = {word: rank for rank, (word, _) in enumerate(Counter(words).most_common(_WORDS - 1), 1)}
     pieces = torch.tensor([ranks.get(word, 0) for word in words]).unfold(0, 4, 2)
     held_out = torch.arange(len(pieces)) // 200 % 10 == 0

@@ -83,11 +83,12 @@ def test_resuming_a_minibatch_run_is_bit_for_bit(name, dtype):
 
 
 @pytest.mark.parametrize("wrap", [lambda inner: inner, lambda inner: ProjectiveGD(inner, 3, 4)])
-def test_resuming_between_gathered_batches_is_bit_for_bit(wrap):
+@pytest.mark.filterwarnings("ignore:.*for minibatches")
+def test_resuming_after_a_step_that_held_still_is_bit_for_bit(wrap):
     models = Regression(), Regression()
-    inner, other = (LQNSSO(model.parameters(), metric=True, minibatch=True) for model in models)
+    inner, other = (LQNSSO(model.parameters()) for model in models)
     original, resumed, step = wrap(inner), wrap(other), 0
-    while step < 70 or inner.report.reason != "gathering":
+    while step < 20 or inner.report.iterations:
         run(original, lambda step=step: models[0](slice(step % 4, None, 4)))
         step += 1
         assert step < 100

@@ -11,16 +11,17 @@ import pytest
 import torch
 from helpers import EVERY, Regression, always_settled, partly_bounded, run
 from ranks import gathered, load_folder, on_ranks, parallel
-from stored import assert_holds, body_of, unpacked
+from stored import assert_holds, assert_trains_on, body_of, unpacked
 
 from torch_sso import LQNSSO
+from torch_sso.upgrade import Planner, convert
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is", "error:.*drops this checkpoint")
 LONGER = {
     "long history": partial(LQNSSO, metric=False, max_iter=2),
     "on batches": partial(LQNSSO, metric=True, minibatch=True, history_size=12),
     "on batches, detected": partial(LQNSSO, metric=True, history_size=12),
-    "on batches, unchecked": partial(LQNSSO, metric=True, check_every=4, history_size=12),
+    "on batches, unchecked": partial(LQNSSO, metric=True, minibatch=True, history_size=12),
     "on batches, bounded": partial(partly_bounded, minibatch=True, history_size=12),
 }
 
@@ -40,8 +41,7 @@ def assert_goes_on(name, model, optimizer, expected, rows=slice(None)):
         with always_settled(), optimizer.averaged():
             torch.testing.assert_close(gathered(model), expected["averaged"])
     start, end = gathered(model), expected["after 3 steps"]
-    for step in range(3):
-        run(optimizer, partial(model, slice(step, None, 4) if "on batches" in name else rows))
+    run(optimizer, partial(model, rows), 3)
     # Another machine's rounding moves Brent's trials, and can pass for a change of a loss that is nearly 0.
     slack = 0.2 if name == "long history" else 2e-3
     assert (gathered(model) - end).norm() <= slack * (end - start).norm(), name
@@ -53,14 +53,25 @@ def assert_is_whole(new, old):
         assert_holds(body_of(new, key), body_of(old, key))
 
 
-def test_state_dicts_pickles_and_folders(release):
+def test_state_dicts_pickles_and_folders(release, tmp_path):
     for name, entry in torch.load(release / "plain.pt", weights_only=True).items():
         loaded, unpickled, from_folder = fresh(name), fresh(name)[0], fresh(name)
         for model in (loaded[0], unpickled):
             model.load_state_dict(entry["model"])
         loaded[1].load_state_dict(entry["optimizer"])
         unpickled.net, its_optimizer = pickle.loads(entry["pickle"].numpy().tobytes())
-        load_folder(*from_folder, release / "plain" / name)
+        folder = release / "plain" / name
+        if "on batches" in name:
+            pairs = [loaded, (unpickled, its_optimizer), from_folder]
+            if "detected" not in name:
+                load_folder(*(planned := fresh(name)), folder, Planner())
+                convert(folder, folder := tmp_path / name)
+                pairs.append(planned)
+            load_folder(*from_folder, folder)
+            for pair in pairs:
+                assert_trains_on(*pair, entry["optimizer"])
+            continue
+        load_folder(*from_folder, folder)
         for model, optimizer in (loaded, (unpickled, its_optimizer), from_folder):
             assert_is_whole(optimizer.state_dict(), entry["optimizer"])
             assert_goes_on(name, model, optimizer, entry)

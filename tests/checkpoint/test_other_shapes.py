@@ -215,7 +215,11 @@ def test_the_template_has_room_for_any_state(name):
     template, optimizer = shapes(EVERY[name](model.parameters())), EVERY[name](model.parameters())
     for step in range(70):
         run(optimizer, lambda step=step: model(slice(step % 4, None, 4) if step > 25 else slice(None)))
-        assert step % 6 or shapes(optimizer) == template
+        # What a training loop has taken over comes whole under each stack's key.
+        assert step % 6 or shapes(optimizer) in (
+            template,
+            {k: None if k[1] == "sso_rows" else v for k, v in template.items()},
+        )
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@
 parameters after three more steps, and for a wrapper those that `averaged()` gave.
 """
 
-import json
 import pickle
 import shutil
 import subprocess
@@ -15,14 +14,10 @@ import torch
 import torch.distributed as dist
 from helpers import EVERY, Regression, always_settled, flat, run
 from ranks import gathered, load_folder, on_ranks, parallel
-from stored import DATA, assert_holds, body_of, unpacked
+from stored import DATA, assert_holds, assert_trains_on, body_of, unpacked
 from torch.distributed.checkpoint import CheckpointException
 
 from torch_sso import LQNSSO, ProjectiveGD
-from torch_sso._checkpoint.snapshot import decode_arrays
-from torch_sso._vector.flat import FlatView
-from torch_sso._vector.ranks import GroupHandle
-from torch_sso.lqnsso._coordinates.metric import Metric
 from torch_sso.upgrade import Planner, convert
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is", "error:.*drops this checkpoint")
@@ -45,31 +40,12 @@ def resumed(name, entry):
     return model, optimizer
 
 
-def assert_batches_are_whole(new, old, checkpoint):
-    """It takes what has a new form out of `old`. The means were coordinates, and are gradients."""
-    means = [decode_arrays(old.pop(name)) for name in ("momentum", "slow_momentum") if name in old]
-    assert new["momentum"]["gathered"] == old.pop("gathered", 0)
-    if not old["noise"]:
-        return
-    assert new["momentum"]["batches"] == new["noise"]["batches"] == old.pop("noise")["batches"]
-    shapes = json.loads(checkpoint["param_groups"][0]["torch_sso"]["body"])["shapes"]
-    bounded = [2] if len(checkpoint["param_groups"]) > 1 else []
-    metric = Metric(FlatView([torch.zeros(shape).double() for shape in shapes], GroupHandle()), 128, bounded)
-    metric.load(decode_arrays(old.pop("metric")))
-    rows = torch.from_numpy(decode_arrays(old["basis"]["factor"])) @ torch.stack(old["basis"]["rows"])
-    for mean, gradient in zip(filter(len, means), new["momentum"]["means"], strict=True):
-        torch.testing.assert_close(metric.gradient(gradient), torch.from_numpy(mean) @ rows[: len(mean)])
-    assert 0.3 < new["noise"]["squares"].mean() < 3
-
-
 def assert_is_whole(new, old):
     assert_holds(
         new, {**old, "state": {key: entry for key, entry in old["state"].items() if key in new["state"]}}
     )
     if "torch_sso" in old["param_groups"][0]:
         before, after = (body_of(each, "torch_sso") for each in (old, new))
-        if before["method"] and "momentum" in before["method"]["rule"]:
-            assert_batches_are_whole(after["method"]["rule"], before["method"]["rule"], new)
         assert_holds(after, before)
     if "torch_sso_wrapper" not in old["param_groups"][0]:
         return
@@ -131,6 +107,13 @@ def test_state_dicts_of_format_2():
     for title, entry in torch.load(DATA / "checkpoints-v2.pt", weights_only=True).items():
         name, *on_batches = title.split(" ", 1)
         model, optimizer = resumed(name, entry)
+        if (
+            on_batches
+            and isinstance(inner := getattr(optimizer, "inner", optimizer), LQNSSO)
+            and inner._training
+        ):
+            assert_trains_on(model, optimizer, entry["optimizer"])
+            continue
         assert_is_whole(optimizer.state_dict(), entry["optimizer"])
         if not on_batches:
             assert_goes_on(model, optimizer, entry)
@@ -138,11 +121,6 @@ def test_state_dicts_of_format_2():
         start, end = flat(model.parameters()), entry["after 3 steps"]
         for step in range(3):
             run(optimizer, lambda model=model, step=step: model(slice(step, None, 4)))
-        if "metric" in name:  # the stored path had another pace
-            reached = model().item()
-            torch.nn.utils.vector_to_parameters(end, model.parameters())
-            assert reached < 1.3 * model().item(), title
-            continue
         slack = 0.5 if name in ("wrapped-adam", "wrapped-sgd") else 1e-6  # which balanced without a judge
         assert (flat(model.parameters()) - end).norm() < slack * (end - start).norm(), title
 

@@ -10,6 +10,7 @@ from ranks import gathered, load_folder, on_ranks, parallel, save_folder
 from skorch import NeuralNetRegressor
 
 from torch_sso import LQNSSO
+from torch_sso.upgrade import Planner
 
 pytestmark = pytest.mark.usefixtures("fresh_accelerate")
 
@@ -51,13 +52,13 @@ def test_under_lightning_every_accumulated_batch_counts():
     class Mean(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.mean = torch.nn.Parameter(torch.full((1,), 0.1))
+            self.mean = torch.nn.Parameter(torch.zeros(1))
 
         def training_step(self, batch):
             return (self.mean - batch).square().mean()
 
         def configure_optimizers(self):
-            return LQNSSO(self.parameters(), weight_decay=0)
+            return LQNSSO(self.parameters())
 
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
@@ -67,11 +68,10 @@ def test_under_lightning_every_accumulated_batch_counts():
     assert model.mean.item() == pytest.approx(1.5, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*for minibatches")
 def test_skorchs_default_rate_does_no_harm():
     x = torch.randn(1024, 3)
-    net = NeuralNetRegressor(
-        Regression(width=24).net, optimizer=LQNSSO, optimizer__weight_decay=0, batch_size=32, verbose=0
-    )
+    net = NeuralNetRegressor(Regression(width=24).net, optimizer=LQNSSO, batch_size=32, verbose=0)
     assert net.fit(x, x.sum(1, keepdim=True).sin()).history[-1, "valid_loss"] < 0.05
 
 
@@ -100,6 +100,18 @@ def on_two_ranks(rows, folder):
     for pair in ((model, optimizer), (twin, other)):
         steps(*pair, rows, 25)
     assert torch.equal(gathered(model), gathered(twin)) and model() < Regression(torch.float64)() / 3
+    for kind, planner in (("ddp", None), ("fsdp", Planner())):
+        (first, plain), (second, later) = ((m, LQNSSO(m.parameters())) for m in map(parallel, [kind] * 2))
+        steps(first, plain, rows, 12)
+        plain.zero_grad()
+        save_folder(first, plain, folder / kind)
+        if planner:
+            with pytest.raises(ValueError, match="minibatch=True, or pass planner"):
+                load_folder(second, later, folder / kind)
+        load_folder(second, later, folder / kind, planner)
+        for pair in ((first, plain), (second, later)):
+            steps(*pair, rows, 12)
+        assert torch.equal(gathered(first), gathered(second))
     before = gathered(model)
     (model(rows) * (torch.nan if rows.start else 1)).backward()
     optimizer.step()

@@ -87,7 +87,7 @@ def test_on_minibatches_a_draw_in_the_second_call_is_not_used_again():
             drawn.extend(torch.rand(50, dtype=torch.float64).tolist())
         return (x - 0.1 * calls[-1]).square().sum()
 
-    optimizer = LQNSSO([x], minibatch=True, max_eval=2)
+    optimizer = LQNSSO([x], minibatch=True, max_eval=2, variant="published")
     for _ in range(6):
         calls.clear()
         run(optimizer, loss)

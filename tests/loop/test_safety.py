@@ -212,7 +212,8 @@ def test_a_rate_that_diverges_leaves_finite_parameters(name):
 
 
 @pytest.mark.parametrize(
-    "make, argument", [(LQNSSO, "history_size"), (lambda p: ProjectiveGD(torch.optim.SGD(p)), "subspace_dim")]
+    "make, argument",
+    [(LQNSSO, "minibatch=True"), (lambda p: ProjectiveGD(torch.optim.SGD(p)), "subspace_dim")],
 )
 def test_a_history_that_does_not_fit_names_the_argument(monkeypatch, make, argument):
     problem = Quadratic()

@@ -66,35 +66,6 @@ def published_direction(xs, gradients, previous, m):
     return direction if direction @ g < 0 else -g
 
 
-class DenseMinibatch:
-    """The same page's iteration on minibatches, for a history that never fills."""
-
-    def __init__(self, size):
-        self.identity, self.typical = torch.eye(size, dtype=torch.float64), 0
-        self.K, self.A, self.gamma = 0 * self.identity, self.identity, None
-
-    def direction(self, g):
-        return -(self.K + self.gamma * self.A) @ g
-
-    def observe(self, s, t, g_old, g_new, drop):
-        y, predicted = g_new - g_old, -t * s @ g_old
-        typical = self.typical or g_old.norm()
-        self.typical = (0.95 * typical**2 + 0.05 * min(g_old.norm(), 4 * typical) ** 2) ** 0.5
-        if self.gamma is None:
-            self.gamma = s @ y / (y @ y)
-        else:
-            if s @ y < 0.2 * predicted:
-                weight = 0.8 * predicted / (predicted - s @ y)
-                y = weight * y - (1 - weight) * t * g_old
-            weight = min(1.5 * g_old.norm() / typical, 1) ** 2
-            y = weight * y - (1 - weight) * t * g_old
-            excess = max(-s @ (g_old + g_new) / 2 / drop, 1) ** weight
-            b = predicted / (s @ y) / excess
-            self.gamma = self.gamma * (b if b > 1 else b**0.35)
-        V = self.identity - torch.outer(y, s) / (s @ y)
-        self.K, self.A = V.T @ self.K @ V + torch.outer(s, s) / (s @ y), V.T @ self.A @ V
-
-
 def box_minimum(space, gradient, free, low, high):
     """The best move of the rounds, the share of it to try, the entries left free, and the rounds made."""
     basis = torch.from_numpy(space.basis.factor) @ torch.stack(space.basis.state()["rows"])

@@ -145,7 +145,7 @@ def test_backward_before_the_step_converges_and_resumes(loss_at):
 def test_backward_before_the_step_needs_one_iteration_and_a_fresh_gradient():
     problem = Quadratic()
     with pytest.raises(RuntimeError, match="max_iter=1"):
-        backward_first(LQNSSO([problem.x]), problem, 1)
+        backward_first(LQNSSO([problem.x], max_iter=5), problem, 1)
     optimizer = LQNSSO([problem.x], max_iter=1)
     backward_first(optimizer, problem, 1)
     with pytest.raises(RuntimeError, match="no gradient"):

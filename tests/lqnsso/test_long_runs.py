@@ -48,7 +48,6 @@ def rows_in_use(optimizer):
         (3, {}, 1000),
         (2**15, {}, 512),
         (2**18, {}, 100),
-        (3, {"minibatch": True}, 100),
         (3, {"variant": "published"}, 100),
         (3, {"history_size": 7}, 7),
     ],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from dense_references import DenseAdaptive, DenseMinibatch, published_direction
+from dense_references import DenseAdaptive, published_direction
 from helpers import Quadratic, Regression, closure_of, conjugate_gradient_path, flat, rosenbrock, run
 from sklearn.datasets import load_digits
 from torch import nn
@@ -223,30 +223,3 @@ def test_trains_in_an_ordinary_minibatch_loop(dropout):
         run(optimizer, lambda rows=rows: F.cross_entropy(model(x[rows]), y[rows]))
     assert (model.eval()(x).argmax(1) == y).float().mean() > 0.95
     assert optimizer.report.total_evaluations < 750
-
-
-@pytest.mark.parametrize("bend", [torch.sqrt, torch.log])
-@pytest.mark.parametrize("metric", [None, False])
-def test_minibatch_steps_match_the_dense_reference(bend, metric):
-    x, rows = torch.randn(12, dtype=torch.float64, requires_grad=True), torch.randn(40, 30, 12).double()
-    optimizer, reference, quarter_steps = (
-        LQNSSO([x], max_iter=1, metric=metric, minibatch="on_change"),
-        DenseMinibatch(12),
-        0,
-    )
-    for index, batch in enumerate(rows):
-
-        def loss_at(x, batch=batch, bend=bend if index > 1 else torch.sqrt):
-            return bend(1 + (batch @ x - 1) ** 2).mean()
-
-        before = x.detach().clone()
-        run(optimizer, lambda: loss_at(x))
-        move, g = x.detach() - before, torch.func.grad(loss_at)(before)
-        if index > 1:
-            assert_parallel(move, reference.direction(g))
-            step = move.norm() / reference.direction(g).norm()
-            quarter_steps += step == pytest.approx(0.25)
-        if index > 0:  # the first step's model is dropped
-            drop = loss_at(before) - loss_at(x.detach())
-            reference.observe(move, step if index > 1 else 1, g, torch.func.grad(loss_at)(x.detach()), drop)
-    assert quarter_steps > 25

@@ -25,7 +25,7 @@ OPTIONS = {
     "maximize": [False, True],
     "variant": ["adaptive"] * 5 + ["published"],
     "metric": [None, True, False],
-    "minibatch": [None, True, False, "on_change"],
+    "minibatch": [None, True, False],
 }
 LAST_GROUP = [{}, {}, {"bounds": (-0.2, 0.3)}, {"bounds": (0, None), "lr": 0.1}, {"lr": 0.0}]
 OBJECTIVES = {  # the rows and the factor of the loss, in a step

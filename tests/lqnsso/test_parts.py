@@ -1,7 +1,6 @@
 """Each part of the adaptive rule by itself, against dense matrices and the manual's formulas."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,11 +15,9 @@ from torch_sso._vector.ranks import GroupHandle
 from torch_sso.lqnsso._coordinates import Learned
 from torch_sso.lqnsso._coordinates.factor import Blocks, correction, eigh
 from torch_sso.lqnsso._coordinates.metric import Metric
-from torch_sso.lqnsso._coordinates.noise import _damped_power
 from torch_sso.lqnsso._coordinates.pair_fit import FitPlan
 from torch_sso.lqnsso._history_size import HistorySize
-from torch_sso.lqnsso._pace import Fixed, end_curvature
-from torch_sso.lqnsso._pace.minibatch import Minibatch
+from torch_sso.lqnsso._pace import Pace, end_curvature
 from torch_sso.lqnsso._region import Free
 from torch_sso.lqnsso._region.box import Boxed
 from torch_sso.lqnsso._region.box_model import BoxModel
@@ -40,7 +37,7 @@ def point_with(gradient, held=None):
 def filled(count, size=12, most_pairs=0):
     """A subspace of random gradients, with a model that has learned something."""
     basis = Basis(torch.zeros(SIZE).double(), size + 1, SIZE)
-    space = Subspace(basis, HistorySize(size, size, size), lambda p, _: p.projected, most_pairs)
+    space = Subspace(basis, HistorySize(size, size, size), lambda p: p.projected, most_pairs)
     space.reset()
     for _ in range(count):
         space.take_gradient(point_with(torch.randn(SIZE).double()))
@@ -103,7 +100,7 @@ def test_a_gradient_with_held_entries_is_projected_and_shortens_the_history():
 @pytest.mark.parametrize("ratio", [-2.0, 0.3, 0.8, 1.5, 4.0, 8.0, 13.0])
 def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
     space = filled(6, most_pairs=2)
-    (K, A), pace, secant = space.model.parts.copy(), Fixed(space), secant_of(space, ratio)
+    (K, A), pace, secant = space.model.parts.copy(), Pace(space), secant_of(space, ratio)
     s, y, met_wolfe = secant.shift, secant.change.copy(), 1 / ratio > 0.09
     if (changed or not met_wolfe) and 1 / ratio < 0.2:
         weight = 0.8 / (1 - 1 / ratio)
@@ -116,54 +113,24 @@ def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
 
 
 @pytest.mark.parametrize("ratio, scale", [(0.04, 0.3), (0.64, 0.56), (2.0, 1.4), (4.0, 2.0)])
-@pytest.mark.parametrize("make", [Fixed, lambda space: Minibatch(space, None)])
-def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(make, ratio, scale):
+def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(ratio, scale):
     space = filled(6)
-    parts, pace, secant = space.model.parts.copy(), make(space), secant_of(space, ratio, (0.3, 2.0))
+    parts, pace, secant = space.model.parts.copy(), Pace(space), secant_of(space, ratio, (0.3, 2.0))
     pace.reset()
     pace.learn(secant, None, False)
     assert space.model.unexplored_scale == pytest.approx(scale)
     np.testing.assert_allclose(space.model.parts, updated(*parts, secant.shift, secant.change))
 
 
-@pytest.mark.parametrize("make", [Fixed, lambda space: Minibatch(space, None)])
 @pytest.mark.parametrize("ratio", [500.0, 2000.0])
-def test_the_first_scale_waits_for_a_pair_with_some_curvature(make, ratio):
+def test_the_first_scale_waits_for_a_pair_with_some_curvature(ratio):
     space = filled(6)
-    pace, secant, space.calibrated = make(space), secant_of(space, ratio), False
+    pace, secant, space.calibrated = Pace(space), secant_of(space, ratio), False
     pace.reset()
     pace.learn(secant, None, False)
     s, y = secant.shift, secant.change
     assert space.calibrated == (ratio < 1000)
     assert space.model.unexplored_scale == pytest.approx(s @ y / (y @ y) if ratio < 1000 else 3.5)
-
-
-@pytest.mark.parametrize("batches, powers", [(0, (1, 0.35)), (7, (0.5, 0.2))])
-@pytest.mark.parametrize("length, ratio", [(1.0, 3.0), (1.0, 0.5), (0.2, 0.5), (50.0, 3.0)])
-def test_a_batch_counts_by_its_gradients_length(length, ratio, batches, powers):
-    space, added = filled(6), []
-    momentum = SimpleNamespace(is_gentle=True, add=lambda _, w, __: added.append(w), learn=lambda *_: None)
-    pace = Minibatch(space, momentum if batches else None)
-    pace.reset()
-    for each in (2.0, 0.0, 2 * length):
-        pace.add_batch(SimpleNamespace(gradient_norm=each), None)
-    assert pace.typical == pytest.approx(2 * math.sqrt(0.95 + 0.05 * min(length, 4) ** 2))
-    pull, step = (added[-1] * space.gradient, 0.25) if batches else pace.plan(None, None)
-    np.testing.assert_allclose(step * pull, 0.25 * min(4 / length, 1) * space.gradient)
-    secant, weight = secant_of(space, ratio), min(1.5 * length, 1) ** 2
-    promised = secant.descent * (1 - 1 / ratio / 2)
-    pace.learn(secant, promised / 1.2 if promised > 1e-9 else None, False)
-    ratio = 1 / (weight / ratio + 1 - weight) / (1.2**weight if promised > 1e-9 else 1)
-    assert space.model.unexplored_scale == pytest.approx(0.7 * ratio ** powers[ratio < 1])
-
-
-def test_limiting_the_model_cuts_its_eigenvalues_to_the_scale():
-    model = filled(6).model
-    values, vectors = np.linalg.eigh(model.matrix())
-    model.limit_to_scale()
-    model.unexplored_scale *= 2
-    assert values.min() < 0.7 < values.max()
-    np.testing.assert_allclose(model.matrix(), 2 * vectors * values.clip(max=0.7) @ vectors.T)
 
 
 @pytest.mark.parametrize(
@@ -300,21 +267,11 @@ def test_a_shorter_history_acts_as_the_shortest(options, least):
     assert optimizer._descent.rule.capacity == least + 1
 
 
-def test_on_change_forgets_what_it_fitted_to_the_first_batch():
-    model, sizes = Regression(), []
-    optimizer = LQNSSO(model.parameters(), minibatch="on_change")
-    for step in range(3):
-        run(optimizer, lambda step=step: model(slice(step, None, 3)))
-        sizes.append(len(optimizer._descent.rule.space.basis))
-    assert sizes[1:] == [2, 4]
-
-
 def test_blocks_of_two_are_no_diagonals_and_may_add_up_to_nothing():
     block = torch.tensor([[[[2.0, 1.0], [1.0, 2.0]]]]).double()
     identity = torch.eye(2).double()[None, None]
     step = correction(identity, block @ block, identity.clone(), 10**9, 1.0)
     torch.testing.assert_close(step @ step.mT, block, atol=1e-3, rtol=0)
-    torch.testing.assert_close(_damped_power(block, 10**9).matrix_power(-5), block + 3e-3 * identity)
     assert eigh(6 * identity - 2 * block)[0].flatten().tolist() == pytest.approx([0, 4])
 
 

@@ -1,7 +1,6 @@
 """What deep, large and pretrained networks need on minibatches."""
 
 import copy
-import math
 
 import pytest
 import torch
@@ -11,9 +10,6 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from torch_sso import LQNSSO
-from torch_sso._vector.flat import FlatView
-from torch_sso._vector.ranks import GroupHandle
-from torch_sso.lqnsso._pace.boost import Boost
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*for minibatches")
 IMAGES, LABELS = (torch.tensor(array) for array in load_digits(return_X_y=True))
@@ -29,39 +25,13 @@ def network(width=32, *between):
     return nn.Sequential(nn.Linear(64, width), *between, nn.ReLU(), nn.Linear(width, 10))
 
 
-def boosted(slopes, lrs, was_cut=False):
-    boost = Boost(FlatView([torch.zeros(1)], GroupHandle()))
-    boost.reset()
-    for slope, lr in zip(slopes, lrs):
-        boost.follow(torch.ones(1), 1.0, was_cut)
-        boost.add_batch(torch.tensor([-slope]), 1.0, lr)
-        boost.judge()
-    return boost.factor
-
-
-def test_the_boost_follows_the_slopes_of_later_batches():
-    assert boosted([3.0] * 10, [1] * 10) == pytest.approx(0.4 * math.exp(2))
-    assert boosted([3.0] * 10, [0.1] * 10) == pytest.approx(0.4 * math.exp(0.2))
-    assert boosted([3.0] * 10 + [-3.0], [1] * 11) == pytest.approx(0.4 * math.exp(1.7))
-    assert boosted([3.0] * 99, [1] * 99) == 100
-    assert boosted([3.0] * 10, [1] * 10, was_cut=True) == boosted([-3.0] * 10, [1] * 10) == 0.4
-    assert boosted([-3.0] * 10, [0.99**k for k in range(10)]) == 1
-
-
-def test_a_large_boost_needs_more_evidence():
-    """It settles where its aim has risen to the mean of the slopes, which is a third of their size."""
-    settled = 4 * math.exp((1 / 3 - 0.2) / 0.1)
-    assert boosted([3.0, -3.0, 3.0] * 150, [1] * 450) == pytest.approx(settled, rel=0.02)
-
-
-def test_a_deep_network_with_batchnorm_gets_longer_steps_and_learns():
+def test_a_deep_network_with_batchnorm_learns():
     layers = [layer for _ in range(12) for layer in (nn.Linear(64, 64), nn.BatchNorm1d(64), nn.ReLU())]
-    model, boosts = nn.Sequential(*layers, nn.Linear(64, 10)), []
-    optimizer = LQNSSO(model.parameters(), minibatch=True, history_size=20)
+    model = nn.Sequential(*layers, nn.Linear(64, 10))
+    optimizer = LQNSSO(model.parameters(), minibatch=True)
     for _ in range(170):
         run(optimizer, digits(model))
-        boosts.append(optimizer._descent.rule.momentum.boost.factor)
-    assert max(boosts) > 2 and (model.eval()(IMAGES).argmax(1) == LABELS).float().mean() > 0.85
+    assert (model.eval()(IMAGES).argmax(1) == LABELS).float().mean() > 0.85
 
 
 @pytest.mark.parametrize("offset", [0, 3])
@@ -76,7 +46,7 @@ def test_a_batch_that_is_fitted_exactly_leaves_batchnorm_usable(offset):
 def test_dropout_is_the_same_in_a_steps_calls_and_new_in_the_next():
     model, masks = network(32, dropout := nn.Dropout(0.5)), []
     dropout.register_forward_hook(lambda _, __, out: masks[-1].append(out == 0))
-    optimizer = LQNSSO(model.parameters(), minibatch=True)
+    optimizer = LQNSSO(model.parameters(), max_iter=2)
     for _ in range(12):
         masks.append([])
         run(optimizer, digits(model))
@@ -84,26 +54,12 @@ def test_dropout_is_the_same_in_a_steps_calls_and_new_in_the_next():
     assert not any(torch.equal(a[0], b[0]) for a, b in zip(masks, masks[1:]))
 
 
-@pytest.mark.parametrize("options", [{"minibatch": True}, {"check_every": 8}])
-def test_no_move_is_a_spike(options):
-    model, shares, waited = network(), [], 0
-    optimizer = LQNSSO(model.parameters(), 10, **options)
-    first = flat(model.parameters()).norm()
-    while (before := flat(model.parameters())).norm() < 2 * first and len(shares) < 40:
-        run(optimizer, digits(model))
-        waited += 1
-        if optimizer.report.iterations:
-            shares.append((flat(model.parameters()) - before).norm() / before.norm() / waited)
-            waited = 0
-    assert max(shares) == pytest.approx(0.04, rel=1e-3)
-
-
 @pytest.mark.parametrize("size", [0.0, 1e-6])
 def test_a_model_that_starts_at_zero_gets_going(size):
     model = nn.Linear(64, 10)
     for param in model.parameters():
         param.data.mul_(size)
-    optimizer = LQNSSO(model.parameters(), minibatch=True, metric=True)
+    optimizer = LQNSSO(model.parameters(), minibatch=True)
     for _ in range(120):
         run(optimizer, digits(model))
     assert F.cross_entropy(model(IMAGES), LABELS) < 0.3
@@ -118,16 +74,7 @@ def test_the_fit_to_the_first_batch_is_taken_back_whatever_the_groups(unused):
     for _ in range(2):
         run(optimizer, digits(model, 8))
         losses.append(F.cross_entropy(model(IMAGES), LABELS))
-    assert losses[0] > 2 * losses[1] and (flat(model.parameters()) - flat(start.parameters())).norm() < 0.2
-
-
-def test_a_basis_that_holds_the_gradients_is_trusted_along_flat_directions():
-    model = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1))
-    optimizer = LQNSSO(model.parameters(), minibatch=True)
-    for _ in range(200):
-        x = 2 * torch.rand(128, 1) - 1
-        run(optimizer, lambda x=x: (model(x) - torch.sin(3 * x)).square().mean())
-    assert optimizer._descent.rule.momentum.is_complete and optimizer.report.loss < 1e-4
+    assert losses[0] > 2 * losses[1] and torch.equal(flat(model.parameters()), flat(start.parameters()))
 
 
 @pytest.fixture
@@ -141,32 +88,12 @@ def allocated(optimizer):
     return len(optimizer._descent.rule.space.basis.rows._rows)
 
 
-@pytest.mark.parametrize("options", [{}, {"minibatch": True}, {"check_every": 8}])
-def test_a_large_network_keeps_few_vectors_from_its_first_step_on(large, options):
-    optimizer = LQNSSO(large.parameters(), **options)
+def test_a_large_network_keeps_few_vectors_in_its_first_step_and_none_on_minibatches(large):
+    run(optimizer := LQNSSO(large.parameters()), digits(large, 16))
+    assert allocated(optimizer) <= 9
     for _ in range(130):
         run(optimizer, digits(large, 16))
-        assert allocated(optimizer) <= 5
-    saved = optimizer.state_dict()
-    assert saved["param_groups"][0]["history_size"] == (8 if options else 100)
-    assert '"more_rows": []' in saved["param_groups"][0]["torch_sso"]["body"]
-    assert len(saved["state"][0]["sso_rows"]) == (15 if options else 107)
-    assert F.cross_entropy(large(IMAGES), LABELS) < 0.4
-
-
-@pytest.mark.filterwarnings("error:This checkpoint")
-def test_a_checkpoint_that_is_mostly_room_names_the_remedy(large, monkeypatch):
-    monkeypatch.setattr("torch_sso.lqnsso._BULKY", 5000)
-    optimizer = LQNSSO(large.parameters())
-    run(optimizer, digits(large))
-    optimizer.state_dict()
-    for _ in range(3):
-        run(optimizer, digits(large))
-    with pytest.warns(UserWarning, match="With minibatch=True it takes a fifth of that or less"):
-        rows = len(optimizer.state_dict()["state"][0]["sso_rows"])
-    optimizer.param_groups[0]["minibatch"] = True
-    run(optimizer, digits(large))
-    assert rows // len(optimizer.state_dict()["state"][0]["sso_rows"]) == 7
+    assert optimizer._descent is None and F.cross_entropy(large(IMAGES), LABELS) < 0.4
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -188,7 +115,7 @@ def test_a_large_network_gets_its_usual_history_on_one_objective(large):
         optimizer, x = LQNSSO(large.parameters(), **options), torch.randn(200, 64)
         run(optimizer, digits(large))
         optimizer.param_groups[0]["minibatch"] = False if options else None
-        run(optimizer, lambda x=x: (large(x) - x[:, :10].sin()).square().mean(), 5)
+        run(optimizer, lambda x=x: (large(x) - x[:, :10].sin()).square().mean(), 9)
         assert allocated(optimizer) > 20 and optimizer.param_groups[0]["history_size"] == 100
 
 

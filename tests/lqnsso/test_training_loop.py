@@ -7,7 +7,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import flat
+from helpers import closure_of, flat, run
 from torch import nn, optim
 from torch.optim import lr_scheduler
 
@@ -194,7 +194,7 @@ def test_a_resumed_run_goes_on_bit_for_bit(steps, copied):
 
 def test_a_damaged_checkpoint_changes_nothing():
     model, optimizer = trained(5)
-    checkpoint = trained(9)[1].state_dict()
+    checkpoint = trained(9, minibatch=True)[1].state_dict()
     checkpoint["state"][2]["sso_square"] = torch.zeros(3, 3)
     with pytest.raises(ValueError, match="damaged"):
         optimizer.load_state_dict(checkpoint)
@@ -247,10 +247,11 @@ def test_freezing_and_a_new_dtype_keep_the_state_and_a_new_parameter_starts_afre
     model, optimizer = trained()
     model[0].requires_grad_(False)
     train(model.double(), optimizer, 1)
-    assert optimizer.report.total_iterations == 31
+    found = optimizer.report.rate
+    assert found > 10 * rate.START
     optimizer.add_param_group({"params": [torch.ones(2, requires_grad=True)]})
     train(model, optimizer, 1)
-    assert optimizer.report.total_iterations == 1
+    assert optimizer.report.rate < rate.START and optimizer.report.total_iterations == 32
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -297,9 +298,7 @@ def test_with_a_weight_decay_a_closure_is_called_once():
     )
 
 
-@pytest.mark.parametrize(
-    "option", [{"minibatch": False}, {"max_iter": 5}, {"bounds": (-9, 9)}, {"variant": "published"}], ids=str
-)
+@pytest.mark.parametrize("option", [{"minibatch": False}, {"max_iter": 5}, {"variant": "published"}], ids=str)
 def test_options_of_the_solver_are_named_when_they_stand_in_the_way(option):
     with pytest.raises(TypeError, match=f"needs a closure.*{next(iter(option))}"):
         trained(1, **option)
@@ -327,3 +326,18 @@ def test_dead_units_whose_gradients_nearly_underflow_do_no_harm():
             param.grad = scale * torch.randn(64, 1) * torch.randn(640)
         optimizer.step()
     assert (flat(params) - 1).abs().max() < 20 and not optimizer.report.skipped
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_bounds_hold_and_the_fit_is_the_bounded_one(with_closure):
+    x, target = torch.randn(4096, 6) + torch.randn(4096, 1), 2 * torch.rand(6, 4) - 0.5
+    weights = [nn.Parameter(torch.full((6, 4), 0.5)) for _ in range(2)]
+    run(LQNSSO(weights[:1], bounds=(0, 1)), lambda: (x @ (weights[0] - target)).square().mean(), 5)
+    optimizer = LQNSSO(weights[1:], bounds=(0, 1), minibatch=with_closure or None)
+    scheduler = lr_scheduler.CosineAnnealingLR(optimizer, 400)
+    for rows in x[torch.randint(4096, (400, 128))]:
+        closure = closure_of(optimizer, lambda rows=rows: (rows @ (weights[1] - target)).square().mean())
+        optimizer.step(closure) if with_closure else (closure(), optimizer.step())
+        scheduler.step()
+        assert weights[1].min() >= 0 and weights[1].max() <= 1
+    torch.testing.assert_close(*weights, atol=0.03, rtol=0)

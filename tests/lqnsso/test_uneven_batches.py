@@ -1,7 +1,5 @@
 """Batches that are already fitted, and wild ones, must not ruin a run."""
 
-import math
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,7 +8,6 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
 
 from torch_sso import LQNSSO
-from torch_sso.lqnsso._pace.minibatch import overshoot
 
 
 def classes(data):
@@ -51,13 +48,3 @@ def test_a_run_recovers_from_wild_batches(hidden, wild):
 
 def test_a_network_follows_a_lasting_rise_of_the_loss():
     assert losses_on_the_way(load_digits, True, 32, lambda step: 1e6 if step >= 80 else 1.0).median() < 0.15
-
-
-@pytest.mark.parametrize("step", [0.3, 1.0, 1.9])
-def test_no_step_on_a_parabola_overshoots(step):
-    assert overshoot((1 - (1 - step) ** 2) / 2, step, step**2) == pytest.approx(1)
-
-
-def test_a_step_far_out_on_a_flat_tail_overshoots():
-    fall = 1 - math.exp(-40)  # of both the value and the slope's size, for exp(-t)
-    assert overshoot(fall, 40, 40 * fall) == pytest.approx(20)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, fields
+from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -15,7 +16,6 @@ from torch_sso._loop.randomness import Randomness
 from torch_sso._loop.roughness import Drowned
 from torch_sso._loop.rule import Arrival, Move, Rule, Setting
 from torch_sso._loop.stopping import Progress, Stopping
-from torch_sso._loop.unchecked import Measured, Unchecked
 from torch_sso._loop.unseen import Unseen
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.flat import FlatView, Groups
@@ -26,6 +26,13 @@ from torch_sso.report import StopReason
 T = TypeVar("T")
 _SETTLING_CALLS, _SETTLED = 100, 0.01
 _STUCK = (StopReason.NON_FINITE, StopReason.LINE_SEARCH_FAILED, StopReason.STALLED)
+
+
+class Handover(Enum):
+    """How a step has ended that found a training loop, for a rule that leaves those to another driver."""
+
+    WITH_GRADIENT = auto()  # `.grad` is that driver's to use
+    NEXT_STEP = auto()  # the last step has been taken back
 
 
 class Observer(NamedTuple):
@@ -48,7 +55,8 @@ class Descent:
         self.surveys_first = False  # for a start at which another method has got stuck
         self._error: BaseException | None = None  # the last numerical one, unless a shorter step helped
         self._slots, self._randomness = GradientSlots(view.params), Randomness(view.device)
-        self._unchecked = Unchecked(self.walker, rule, self.entry, self._slots)
+        self.handover: Handover | None = None
+        self._has_warned = False
 
     def state(self) -> dict[str, Any]:
         entered, entry = self.entry.state()
@@ -58,7 +66,6 @@ class Descent:
             "rule": self.rule.state(),
             "entry": entry,
             "unseen": asdict(self.unseen),
-            "is_unchecked": self._unchecked.is_pending,
             "redraws": self._randomness.redraws,
         }
 
@@ -67,7 +74,6 @@ class Descent:
         self.entry.load(memory, state.get("entry"))
         self.progress = Progress(**{f.name: memory[f.name] for f in fields(Progress) if f.name in memory})
         self.unseen = Unseen(**state.get("unseen", {}))
-        self._unchecked.is_pending = state.get("is_unchecked", False)
         self._randomness.redraws = state.get("redraws", False)
         self.walker.x.vector.copy_(state["x"])
         self.walker.caution = memory["caution"]
@@ -79,7 +85,7 @@ class Descent:
         self, closure: Closure, groups: Groups, search: LineSearch, observer: Observer, in_inference: bool
     ) -> Any:
         """Make one step and return the closure's first result. `in_inference` is the mode of its caller."""
-        self.reason, self.iterations, self.calls = None, 0, 0
+        self.reason, self.iterations, self.calls, self.handover = None, 0, 0, None
         objective = Objective(
             self.view,
             closure,
@@ -98,11 +104,13 @@ class Descent:
                 self.entry.make_feasible(groups)
             elif self.rule.box:
                 self.entry.clamp(self.rule.box, groups)
-            first, measured = self._unchecked.enter(objective, groups)
+            first = objective.call()
             if first is not None and self.entry.loss is not None and not self.entry.gradient_norm:
                 self._slots.take_unwritten_for_zeros()
-            if not self._slots.are_empty():
-                self._searching_step(objective, first, measured, groups, search, observer)
+            if first is not None and self._shows_a_training_loop(groups[0]):
+                self.handover = Handover.WITH_GRADIENT
+            elif not self._slots.are_empty():
+                self._searching_step(objective, first, groups, search, observer)
             elif first is not None:  # None is a batch that the training loop chose to skip
                 self._unseen_step(objective, first, groups, observer)
             return first
@@ -114,11 +122,27 @@ class Descent:
             torch.clear_autocast_cache()
             self.calls, self._error = objective.calls, None
 
+    def _shows_a_training_loop(self, options: dict[str, Any]) -> bool:
+        """Whether the first call has shown that the loop computes the gradient, or a part of it."""
+        slots, limit = self._slots, options["max_iter"]
+        is_open = self.rule.leaves_batches and options["minibatch"] is None and limit in (None, 1)
+        if slots.are_empty():
+            is_open = is_open and (limit is None or self.entry.changes.is_model)
+            return is_open and slots.restore_those_from_outside()
+        if slots.accumulates and not (is_open or self._has_warned):
+            self._has_warned = True
+            warn(
+                "The closure adds to gradients that were computed before the step, as it does under "
+                "Lightning's accumulate_grad_batches. They are ignored, because the line search cannot "
+                "compute them again, so only the closure's own batch is fitted. Accumulate inside the "
+                "closure, or use a larger batch. If they are mere leftovers, call zero_grad() in it."
+            )
+        return slots.accumulates and is_open
+
     def _searching_step(
         self,
         objective: Objective,
         first: Any,
-        measured: Measured | None,
         groups: Groups,
         search: LineSearch,
         observer: Observer,
@@ -126,8 +150,12 @@ class Descent:
         if self.unseen.pending_step:
             self.unseen, self.entry.loss = Unseen(), None  # that loss belongs to the point before
         last = self.entry.loss, self.entry.gradient_norm, self.progress.dead_end
-        measured = measured or self.entry.measure(objective, first, groups)
+        measured = self.entry.measure(objective, first, groups)
         point, setting = self.entry.enter(objective, *measured, groups[0])
+        if setting.arrival is Arrival.NEW_BATCH and self.rule.leaves_batches:
+            self.entry.take_back(objective)
+            self.reason, self.handover = StopReason.MAX_ITER, Handover.NEXT_STEP
+            return
         if setting.arrival is not Arrival.RESUMED:
             self.progress.restart(point)
             self.progress.surveys = int(self.surveys_first)
@@ -155,8 +183,6 @@ class Descent:
         objective = setting.objective
         stopping = Stopping(self.walker, self.rule, setting, self.progress, point)
         reason, failures = stopping.on_entry(), 0
-        if reason is None and self.rule.gathers(point, setting):
-            return StopReason.GATHERING
         while reason is None and self.iterations < setting.max_iter and not self.rule.pauses(point, setting):
             objective.check_budget()
             if reason := stopping.before_iteration(point):
@@ -167,9 +193,6 @@ class Descent:
                 break
             objective.noise = self.progress.noise
             line, before = ClosureLine(self.walker, self.rule, setting, point, direction), self.iterations
-            if not direction.is_checked and self._unchecked.move(line):
-                self._guarded(self.rule.follow, direction, line.first_step)
-                return self._after_blind_move(objective, observer)
             trial = self._search(line, direction.search or search, setting)
             self.progress.noise = max(self.progress.noise, line.roughness.noise)
             point = self._guarded(self._move, line, trial or line.best, setting)
@@ -207,14 +230,12 @@ class Descent:
             direction = self._guarded(self.rule.propose, point, setting)
             line = ClosureLine(self.walker, self.rule, setting, point, direction)
             if self._is_usable(line) and self.unseen.move(line, self.entry):
-                self.reason = self._after_blind_move(objective, observer)
+                self.iterations = 1
+                is_told = self._is_told_to_stop(objective, observer)
+                self.reason = StopReason.CALLBACK if is_told else StopReason.MAX_ITER
             else:
                 self.rule.reset()
                 self.reason = StopReason.LINE_SEARCH_FAILED
-
-    def _after_blind_move(self, objective: Objective, observer: Observer) -> StopReason:
-        self.iterations = 1
-        return StopReason.CALLBACK if self._is_told_to_stop(objective, observer) else StopReason.MAX_ITER
 
     def _start_again(self, point: Point, setting: Setting, groups: Groups) -> tuple[Point, Setting]:
         """The accepted point as the closure now leaves it. If that cannot be had, the step ends."""

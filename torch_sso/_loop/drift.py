@@ -34,12 +34,13 @@ class Drift:
         if (again := repeat(point)) is None:
             return None
         cosine, ratio = _compare(view, jump, jump := again.gradient - point.gradient)
-        self.scatter = 0.0 if cosine > _ONWARDS or not ratio else view.norm(jump)
         if not ratio:
             self.tests_left = 0
         if not cosine > _ONWARDS:
+            self.scatter = view.norm(jump) if ratio else 0.0
             return None
         if self.is_found:
+            self.scatter = 0.0
             return again
         later = again.gradient.clone()
         if (last := repeat(point)) is None:

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sso._loop.changes import Changes
+from torch_sso._loop.changes import CARRIED, Changes
 from torch_sso._loop.drift import Drift
 from torch_sso._loop.errors import is_numerical
 from torch_sso._loop.objective import FLOAT32_EPSILON, Objective, Point, scalar_loss
+from torch_sso._loop.options import Options
 from torch_sso._loop.rule import Arrival, Rule, Setting, own
 from torch_sso._loop.walker import Walker
 from torch_sso._vector.box import Box
@@ -20,6 +21,8 @@ from torch_sso._vector.flat import Groups, learning_rates
 _FORMAT_1 = ("loss", "gradient_norm", "changed")
 _FORMAT_2 = ("gradient", "start", "start_loss")
 _DEFAULT_ITERATIONS = 20
+_SCATTERED = 0.5  # the most that two calls' gradients may differ, over their length, for a line search
+_SOUND_GAIN = 64  # roundings of the loss
 _SAME_LOSS = 32  # rounding errors; sums on an accelerator need not repeat exactly
 
 
@@ -35,6 +38,7 @@ class Entry:
         self.changes, self.drift = Changes(walker.view), Drift()
         self.start: Tensor | None = None
         self.start_loss = 0.0
+        self._edited_from: float | None = None  # that loss, if the user has changed the parameters since
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What format 1 has too, and the rest."""
@@ -96,7 +100,8 @@ class Entry:
         # In a narrow dtype, `x` may have been left outside new bounds by less than the parameters can show.
         x = self._rule.box.clamp(walker.x.vector) if self._rule.box else walker.x.vector
         point, (moved, x_square) = objective.measure(result, x, gradient.vector, moved_here, torch.dot(x, x))
-        self.loss, walker.reach = None if moved else last_loss, math.sqrt(x_square)
+        self.loss, self._edited_from = (None, last_loss) if moved else (last_loss, None)
+        walker.reach = math.sqrt(x_square)
         return point, lr
 
     def enter(
@@ -105,30 +110,92 @@ class Entry:
         """The starting point and the step's setting, from what `measure` has just given."""
         require_finite(point.loss, point.gradient_norm)
         self.drift.largest_loss = max(self.drift.largest_loss, abs(point.loss))
+        self.changes.first_loss = self.changes.first_loss or point.loss
         if (last := self.loss) is not None:
-            self.changed, drifted = self._has_changed(point, last, objective.epsilon), None
-            if self.changed and lr and not self._is_rounding(point, last, objective):
-                drifted = self.follow_drift(point, last, objective, options)  # which measures the rounding
-            self.changed = self.changed and not self._is_rounding(point, last, objective)
-            if not self.changed:
-                self.changes.forget()
-            elif drifted:
-                point = drifted
-            elif options["minibatch"] is None and options["max_iter"] in (None, 1) and lr:
-                may_probe = options["max_iter"] is None and not options.get("max_step")  # it may go far
-                point = self._judge_change(point, objective, may_probe)
+            point = self._compare(point, last, objective, options, lr)
+        elif self._edited_from is not None and self._is_open(options, lr):
+            self._look_past_edits(point, self._edited_from, objective)
         arrival = self._classify(point, options)
         self.remember(point)
         if options["minibatch"] is None and not self.changes.minibatch:
             self.remember_start(point)
-        elif arrival is Arrival.NEW_BATCH and options.get("check_every", 1) == 1:
-            self.start = None
-        if arrival is Arrival.NEW_BATCH:
-            self._walker.release_gradients(point.gradient)
         limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
         return point, Setting(
             objective, options, lr, self._walker.reach, limit, arrival, self.drift.is_found, point.loss
         )
+
+    def _compare(self, point: Point, last: float, objective: Objective, options: Options, lr: float) -> Point:
+        """With the `last` step's end, which is the same point. Return it as it is by now."""
+        self.changed = self._has_changed(point, last, objective.epsilon)
+        self.changed, drifted = self.changed and not self._is_rounding(point, last, objective), None
+        if self.changed and lr:
+            drifted = self.follow_drift(point, last, objective, options)  # which measures the rounding
+            self.changed = not self._is_rounding(point, last, objective)
+        if not self.changed:
+            self.changes.forget()
+        elif not drifted and self._is_open(options, lr):
+            self._judge(point, last, objective, options)
+        return (self.changed and drifted) or point
+
+    def _is_open(self, options: Options, lr: float) -> bool:
+        """Whether minibatches are still to be looked for."""
+        is_left_to_us = options["minibatch"] is None and options["max_iter"] in (None, 1)
+        return is_left_to_us and lr > 0 and not self.changes.minibatch
+
+    def _judge(self, point: Point, last: float, objective: Objective, options: Options) -> None:
+        """Weigh the share of the last step's gain that holds on the new objective."""
+        gain, changes = self.start_loss - last, self.changes
+        if self.drift.scatter > _SCATTERED * point.gradient_norm:
+            changes.weigh(-1.0, point.loss)  # the closure draws a batch in each call
+        elif (
+            changes.is_model and self.start is not None and gain > _SOUND_GAIN * objective.epsilon * abs(last)
+        ):
+            # To first order, the objectives differ by a linear term. A call confirms a bad verdict.
+            unscale = [1 / scale if scale else 0.0 for scale in objective.scales]
+            back = self._view.scale(self.start - point.x, unscale)
+            new, old = self._view.dots((point.gradient, back), (self.gradient, back))  # type: ignore[arg-type]
+            carry, may_go_far = 1 + (new - old) / gain, not (options["max_iter"] or options.get("max_step"))
+            if carry < CARRIED and may_go_far and (loss := self._loss_at_start(objective)) is not None:
+                carry = (loss - point.loss) / gain
+            changes.weigh(carry, point.loss)
+
+    def _look_past_edits(self, point: Point, last: float, objective: Objective) -> None:
+        """Clamping or shrinking the weights hides a change of batch, but not at the last step's start."""
+        view, changes, end = self._view, self.changes, self._walker.trial.vector
+        if not (changes.is_model and changes.looks_left) or self.start is None or self.start_loss <= last:
+            return
+        # A projection moves less than the step did, whereas a return to the start or a new one does not.
+        is_touch = view.norm(point.x - end) < 0.99 * view.norm(end - self.start)
+        if is_touch and (loss := self._loss_at_start(objective)) is not None:
+            self.changed = not math.isclose(loss, self.start_loss, rel_tol=objective.epsilon**0.5)
+            changes.looks_left -= not self.changed
+            if self.changed:
+                changes.weigh((loss - point.loss) / (self.start_loss - last), point.loss)
+
+    def _loss_at_start(self, objective: Objective) -> float | None:
+        """This step's, where the last began. None if it cannot be had, or would leave no call for a move."""
+        view, walker = self._view, self._walker
+        if self.start is None or objective.calls_left < 2:
+            return None
+        walker.away = True
+        view.write(view.split(self.start))
+        try:
+            return loss if math.isfinite(loss := objective.loss_here()) else None
+        except Exception as error:
+            if not is_numerical(error) or view.ranks.size > 1:
+                raise
+            return None
+        finally:
+            walker.come_back()
+
+    def take_back(self, objective: Objective) -> None:
+        """Undo the last step, which was fitted to one batch, but for entries edited or held since."""
+        walker = self._walker
+        if self.start is not None:
+            undone = self._view.scale(self.start != walker.x.vector, map(bool, objective.scales))
+            if self._edited_from is not None:
+                undone &= walker.trial.vector == walker.x.vector
+            walker.go_to(torch.where(undone, self.start, walker.x.vector))
 
     def _has_changed(self, point: Point, last: float, epsilon: float) -> bool:
         changed = abs(point.loss - last) > _SAME_LOSS * min(epsilon, FLOAT32_EPSILON) * abs(point.loss)
@@ -169,52 +236,6 @@ class Entry:
             return Arrival.NEW_BATCH if one_iteration else Arrival.NEW_OBJECTIVE
         same = (point.loss, point.gradient_norm) == (self.loss, self.gradient_norm)
         return Arrival.RESUMED if same else Arrival.SHIFTED
-
-    def _judge_change(self, point: Point, objective: Objective, may_probe: bool) -> Point:
-        """Decide on minibatches. Return the point to start from: the last step's start, if that is better."""
-        if self.loss is None or self.gradient is None or (self.start is None and not self.changes.minibatch):
-            return point
-        gain, carry = self.start_loss - self.loss, math.nan
-        if not self.changes.needs_carry(self.gradient, point.gradient, point.loss - self.loss > gain / 2):
-            return point
-        if self.drift.is_found and abs(point.loss - self.loss) < gain / 10:
-            carry = 1.0  # a probe far away would throw the state off
-        elif gain <= 64 * objective.epsilon * abs(self.loss):
-            carry = 0.0 if self.changes.credit else 1.0  # with no gain, there is nothing against iterating
-        elif may_probe and objective.calls_left > 1 and (start := self._measure_start(objective, point)):
-            carry = (start.loss - point.loss) / gain
-            if carry < 0 and self._may_go_to(start.x, objective.scales):
-                self._walker.go_to(start.x)
-                point = start._replace(x=point.x)
-        self.changes.weigh(carry)
-        if self.changes.minibatch:
-            self._rule.reset()  # it has been fitted to single batches
-        return point
-
-    def _may_go_to(self, x: Tensor, scales: list[float]) -> bool:
-        """A parameter with a scale of 0 has to hold still."""
-        if all(scales):
-            return True
-        return not self._view.anywhere(self._view.scale(x != self._walker.x.vector, [not s for s in scales]))
-
-    def _measure_start(self, objective: Objective, point: Point) -> Point | None:
-        """This step's objective where the last step began, or None if it cannot be evaluated there."""
-        view, walker = self._view, self._walker
-        assert self.start is not None
-        walker.away = True
-        view.write(view.split(self.start))
-        try:
-            result = scalar_loss(objective.call(), view)
-        except Exception as error:
-            if not is_numerical(error) or view.ranks.size > 1:
-                raise
-            return None
-        finally:
-            walker.come_back()
-        gradient = walker.spare_gradient(point.gradient, self.gradient)
-        objective.read_gradient(gradient)
-        start, _ = objective.measure(result, self.start, gradient.vector)
-        return start if start.is_finite() else None
 
 
 def require_finite(loss: float, gradient_norm: float) -> None:

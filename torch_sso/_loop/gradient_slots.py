@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_sso._vector.flat import local
 from torch_sso._vector.transfer import copy_each, read_numbers, zero_each
-from torch_sso._warn import warn
+
+_Mark = tuple[Any, int] | None  # a weak reference to a gradient, and its version
 
 
 class _Swap(NamedTuple):
@@ -34,8 +35,9 @@ class GradientSlots:
 
     def __init__(self, params: list[Tensor]) -> None:
         self._params = params
-        self._left: list[tuple[Any, int] | None] = [None] * len(params)  # as the last step left them
-        self._discards = self._warned = False
+        self._left: list[_Mark] = [None] * len(params)  # as the last step left them
+        self._discards = False
+        self.accumulates = False  # whether the step's first call meant to add to another batch's gradient
         self._from_outside: list[Tensor | None] = []
         # Zeros that a call left as they were. It may have written zeros, and may count on finding them.
         self._unwritten: dict[Tensor, Tensor] = {}
@@ -44,14 +46,13 @@ class GradientSlots:
 
     def begin_step(self) -> None:
         """Note the gradients that have been computed since the last step."""
-        self._discards = False
+        self._discards = self.accumulates = False
         self._from_outside = [
-            None if grad is None or (left and left[0]() is grad and left[1] == _version(grad)) else grad
-            for grad, left in zip(self._grads(), self._left)
+            None if _is_as_marked(grad, left) else grad for grad, left in zip(self._grads(), self._left)
         ]
 
     def end_step(self) -> None:
-        self._left = [None if grad is None else (weakref.ref(grad), _version(grad)) for grad in self._grads()]
+        self._left = list(map(_mark, self._grads()))
         self._from_outside, self.suspects = [], {}
 
     def are_empty(self) -> bool:
@@ -137,10 +138,10 @@ class GradientSlots:
 
     @contextlib.contextmanager
     def _watching_for_accumulation(self) -> Iterator[None]:
-        """Warn once if `backward()` means to add to gradients that were computed outside the closure."""
+        """See whether `backward()` means to add to gradients that were computed outside the closure."""
         pairs = zip(self._params, self._from_outside)
         param, old = next(((p, g) for p, g in pairs if g is not None and p.requires_grad), (None, None))
-        if self._warned or param is None or param.grad is None:
+        if param is None or param.grad is None:
             yield
             return
         zeros, version, added = param.grad, param.grad._version, []
@@ -148,14 +149,41 @@ class GradientSlots:
             lambda _: added.append(param.grad is zeros and zeros._version == version + 1)
         ):
             yield
-        if any(added) and local(old).any():
-            self._warned = True
-            warn(
-                "The closure adds to gradients that were computed before the step, as it does under "
-                "Lightning's accumulate_grad_batches. They are ignored, because the line search cannot "
-                "compute them again, so only the closure's own batch is fitted. Accumulate inside the "
-                "closure, or use a larger batch. If they are mere leftovers, call zero_grad() in it."
-            )
+        if any(added) and param.grad is not None and (earlier := local(old).to_dense()).any():
+            # The same gradient again comes from a call that only logged the loss.
+            self.accumulates = not torch.allclose(earlier, local(param.grad))
+
+
+class Leftovers:
+    """Keeps a closure that is called once in a step from adding to its own last gradient."""
+
+    def __init__(self) -> None:
+        self._written: list[_Mark] = []
+        self.are_all_the_closures = False  # whether it computed the last step's gradient, and all of it
+
+    def claim(self, params: list[Tensor]) -> None:
+        self._written = [_mark(param.grad) for param in params]
+
+    @contextlib.contextmanager
+    def cleared(self, params: list[Tensor]) -> Iterator[None]:
+        stale = [p.grad for p, mark in zip(params, self._written) if _is_as_marked(p.grad, mark)]
+        is_alone = len(stale) == sum(param.grad is not None for param in params)
+        _clear(stale)  # type: ignore[arg-type]
+        before = [_mark(param.grad) for param in params]
+        del stale
+        yield
+        self._written = [
+            None if _is_as_marked(p.grad, mark) else _mark(p.grad) for p, mark in zip(params, before)
+        ]
+        self.are_all_the_closures = is_alone and any(self._written)
+
+
+def _mark(grad: Tensor | None) -> _Mark:
+    return None if grad is None else (weakref.ref(grad), _version(grad))
+
+
+def _is_as_marked(grad: Tensor | None, mark: _Mark) -> bool:
+    return grad is not None and mark is not None and mark[0]() is grad and mark[1] == _version(grad)
 
 
 def _clear(grads: list[Tensor]) -> None:

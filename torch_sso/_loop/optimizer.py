@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import repeat
-from typing import Any, ClassVar, Literal, TypedDict
+from typing import Any, ClassVar, TypedDict
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ from torch_sso._loop.callbacks import is_told_to_stop
 from torch_sso._loop.counts import Counts
 from torch_sso._loop.descent import Descent, Observer
 from torch_sso._loop.objective import Closure, Loss
-from torch_sso._loop.options import SEARCHES, Options, check_group, checked, warn_of_conflict
+from torch_sso._loop.options import SEARCHES, Options, check_group, checked, drop_withdrawn, warn_of_conflict
 from torch_sso._loop.rule import Rule
 from torch_sso._loop.shared import SharedOptions
 from torch_sso._vector.box import Box, bounded_members
@@ -44,7 +44,6 @@ from torch_sso.line_search import LineSearch, StrongWolfe
 from torch_sso.report import StepReport, StopReason
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
-Minibatch = bool | Literal["on_change"] | None
 Callback = Callable[[StepReport], Any]
 SearchOption = str | LineSearch | None
 _SHAPE_THE_HISTORY = {"history_size", "metric", "maximize"}
@@ -59,7 +58,7 @@ class LoopOptions(TypedDict, total=False):
     tolerance_grad: float | None
     tolerance_change: float | None
     process_group: Any
-    minibatch: Minibatch
+    minibatch: bool | None
     callback: Callback | None
 
 
@@ -68,7 +67,7 @@ class DescentOptimizer(Checkpointed):
 
     _name: ClassVar[str]  # in errors and checkpoints, so that a user's subclass shares them
     _identity: ClassVar[tuple[str, ...]] = ()  # options on which a checkpoint must agree
-    _format_1_options: ClassVar[dict[str, Any]] = {"minibatch": "on_change"}  # newer ones, as it implies
+    _format_1_options: ClassVar[dict[str, Any]] = {"minibatch": None}  # newer ones, as it implies
     _supports_shards: ClassVar[bool] = True
     _always_descends: ClassVar[bool] = False  # whether line_search_fn=None still shortens a bad step
     _pickled: tuple[str, ...] = (
@@ -97,7 +96,7 @@ class DescentOptimizer(Checkpointed):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         process_group: Any = None,
-        minibatch: Minibatch = None,
+        minibatch: bool | None = None,
         callback: Callback | None = None,
     ) -> None:
         # A callable stays out of the groups, which must load with weights_only=True.
@@ -189,16 +188,13 @@ class DescentOptimizer(Checkpointed):
         self._take_edits()
         return self._drive(closure, in_inference)
 
-    def _without_a_closure(self) -> str:
-        return "Where none can be passed, use LQNSSO, or ProjectiveGD around Adam or SGD."
-
     def _drive(self, closure: Closure | None, in_inference: bool) -> Any:
         options = self.param_groups[0]
         rates = [_checks.number("lr", rate) for rate in learning_rates(self.param_groups)]
         if closure is None and any(rates):
             raise TypeError(
                 f"{self._name}.step needs a closure that computes the loss, calls backward() and returns "
-                f"the loss. {self._without_a_closure()}"
+                "the loss. Where none can be passed, use LQNSSO, or ProjectiveGD around Adam or SGD."
             )
         if self._descent is None and closure and any(map(is_lazy, all_params(self.param_groups))):
             with torch.enable_grad():
@@ -223,9 +219,8 @@ class DescentOptimizer(Checkpointed):
         if descent.entry.changes.minibatch and not self._warned_of_minibatches:
             self._warned_of_minibatches = True
             warn(
-                f"{self._name} takes the changing loss for minibatches, and now makes at most one cautious "
-                "iteration per step. Pass minibatch=True to confirm that, or minibatch=False to iterate on "
-                "each loss."
+                f"{self._name} takes the changing loss for minibatches, and now makes one move in a step. "
+                "Pass minibatch=True to confirm that, or minibatch=False to iterate on each loss."
             )
         return result
 
@@ -402,6 +397,7 @@ class DescentOptimizer(Checkpointed):
     def _saved_groups(self, checkpoint: StateDict, body: dict[str, Any]) -> Groups:
         """The checkpoint's options, with our parameters."""
         newer = {**self._format_1_options, **body.get("options", {})}
+        drop_withdrawn(newer)
         saved = [{**group, **newer} for group in self._layout().strip(checkpoint)["param_groups"]]
         for values, own in zip(saved, body.get("groups", ())):
             values.update(
@@ -416,8 +412,10 @@ class DescentOptimizer(Checkpointed):
         return saved
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:
-        body = self._layout().read_body(checkpoint, self.param_groups)
-        if body is None:
+        self._restore(checkpoint, self._layout().read_body(checkpoint, self.param_groups))
+
+    def _restore(self, checkpoint: StateDict, body: dict[str, Any] | None) -> None:
+        if not body:
             refuse(f"it was not written by {self._name}. Load the model's weights and start a new optimizer")
         saved = self._saved_groups(checkpoint, body)
         if saved[0]["line_search_fn"] == "custom" and self._custom is None:
@@ -443,6 +441,7 @@ class DescentOptimizer(Checkpointed):
         chosen = dict.fromkeys(state.pop("_chosen", ()))
         for options in (state["defaults"], *state["param_groups"]):
             options.update({**self._format_1_options, **options, **chosen})
+            drop_withdrawn(options)
         self._descent = self._read_pickle(state, lambda params: self._build(params, self.param_groups))
         self._accept_options()
         if self._descent:

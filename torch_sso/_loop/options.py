@@ -30,10 +30,9 @@ CHECKS: dict[str, Check] = {
     "tolerance_change": _optional(_checks.real),
     "tolerance_relative": _optional(_checks.real),
     "max_step": _optional(lambda name, value: _checks.number(name, value, positive=True, below=None)),
-    "check_every": _checks.count,
     "history_size": _optional(_checks.count),
     "line_search_fn": lambda name, value: _checks.choice(name, value, ("strong_wolfe", *SEARCHES)),
-    "minibatch": lambda name, value: None if value == "on_change" else _checks.switch(name, value),
+    "minibatch": _checks.switch,
     "maximize": lambda name, value: bool(value),
     "metric": _checks.switch,
     "momentum": lambda name, value: _checks.number(name, value, below=1),
@@ -76,6 +75,13 @@ def checked(given: Options) -> Options:
     """The shared options among those `given`, checked and as plain numbers."""
     plain = {name: CHECKS[name](name, value) for name, value in given.items() if name in CHECKS}
     return {name: given[name] if value is None else value for name, value in plain.items()}
+
+
+def drop_withdrawn(saved: Options) -> None:
+    """From options that formats 1 to 3 have stored."""
+    saved.pop("check_every", None)
+    if saved.get("minibatch") == "on_change":
+        saved["minibatch"] = None
 
 
 def warn_of_conflict(options: Options) -> None:

@@ -66,7 +66,7 @@ class Randomness:
             self._move_base(self._unrelated())
         elif has_peers:
             self._warn_once()
-        elif self._calls > 2 and may_repeat and not self._varies:  # a minibatch's two calls are spared that
+        elif self._calls > 2 and may_repeat and not self._varies:  # a step of two calls is spared that
             result, again = self._from_base(closure)
             self._varies = _same(again, end)
             if not self._varies:

@@ -25,7 +25,6 @@ class Direction:
     search: LineSearch | None = None  # replaces the optimizer's own
     straight: float = 0.0  # under bounds, a step up to which the path is known not to bend
     is_the_rules: bool = True  # False for that of a survey, from which the rule cannot learn
-    is_checked: bool = True  # False if the first trial is to be taken without a closure call
     # From a trial's gradient, sums that the rule will need. They share the trial's synchronisation.
     foresee: Callable[[Tensor], Tensor] | None = None
 
@@ -36,7 +35,7 @@ class Arrival(Enum):
     RESUMED = auto()  # the very same point, loss and gradient
     SHIFTED = auto()  # another point, on what seems to be the same objective; also the first step
     NEW_OBJECTIVE = auto()  # another objective, which this step iterates on
-    NEW_BATCH = auto()  # another minibatch, which gets one cautious iteration
+    NEW_BATCH = auto()  # another minibatch, which gets one iteration
 
 
 class Setting(NamedTuple):
@@ -91,6 +90,7 @@ class Rule(Memory):
     descends = True  # False if the loss may rise
     keeps_best = False  # True if the parameters move only to a lower loss, while the rule wanders on
     takes_help = False  # True if a survey may move the parameters when the rule is stuck
+    leaves_batches = False  # True if another driver takes over on minibatches
     constrained = False  # True if `project` restricts the parameters
     box: Box | None = None  # the groups' bounds, which the loop then keeps to
 
@@ -101,10 +101,6 @@ class Rule(Memory):
     def begin(self, point: Point, setting: Setting) -> None:
         """Start a step at `point`, under a new `setting`."""
 
-    def gathers(self, point: Point, setting: Setting) -> bool:
-        """Whether this step should end here, and leave its move to a later batch."""
-        return False
-
     def pauses(self, point: Point, setting: Setting) -> bool:
         """Whether this step should end after its last move, although it has iterations left."""
         return False
@@ -114,12 +110,6 @@ class Rule(Memory):
 
     def observe(self, move: Move, setting: Setting) -> None:
         """Learn from a move."""
-
-    def follow(self, direction: Direction, step: float) -> None:
-        """Note a move that was not checked."""
-
-    def regret(self) -> None:
-        """That move has been taken back."""
 
     def refresh_constraint(self) -> bool:
         """Look at what the constraint depends on besides `x`, and return whether that has changed."""

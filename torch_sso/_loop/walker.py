@@ -70,11 +70,6 @@ class Walker:
             return self.caution
         return min(max(self.caution, 100 * self.resolution / length), 1.0)
 
-    def release_gradients(self, kept: Tensor) -> None:
-        """Free all buffers for them but two."""
-        self._gradients.sort(key=lambda buffer: buffer.vector is not kept)
-        del self._gradients[2:]
-
     def spare_gradient(self, *in_use: Tensor | None) -> Buffer:
         for buffer in self._gradients:
             if all(buffer.vector is not vector for vector in in_use):

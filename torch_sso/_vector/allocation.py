@@ -31,13 +31,12 @@ def zeros_on_demand(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.zeros(shape, np.float64 if dtype == torch.float64 else np.float32))
 
 
-def require_room(copies: int, view: FlatView) -> None:
+def require_room(copies: int, view: FlatView, advice: str) -> None:
     """Raise `torch.OutOfMemoryError` unless so many vectors would fit."""
     size = copies * view.length * view.dtype.itemsize
     message = (
         f"This optimizer needs at least {size / 2**30:.2f} GiB for {copies} copies of the trainable "
-        f"parameters, which does not fit in {view.device} memory. Nothing has changed. Train fewer "
-        "parameters, shard them, or use ProjectiveGD around Adam or SGD. A history_size below 8 saves little."
+        f"parameters, which does not fit in {view.device} memory. Nothing has changed. {advice}"
     )
     if size > _WORTH_CHECKING:  # the probe is never written to, and is freed at once
         _made(lambda: torch.empty(size, dtype=torch.uint8, device=view.device), size, view.device, message)

@@ -46,6 +46,11 @@ class Box:
         """In place."""
         return x.clamp_(self.low, self.high)
 
+    def clamped_piece(self, member: int, piece: Tensor) -> Tensor:
+        """A copy of one parameter's part of a point."""
+        span = slice(*self._view.offsets[member : member + 2])
+        return piece.clamp(self.low[span].view(piece.shape), self.high[span].view(piece.shape))
+
     def downhill_side(self, gradient: Tensor) -> Tensor:
         """The bound that each entry goes towards."""
         return torch.where(gradient > 0, self.low, self.high)

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch_sso import _checks
 from torch_sso._checkpoint.format import Entry, StateDict, refuse
 from torch_sso._loop.callbacks import is_told_to_stop
+from torch_sso._loop.descent import Handover
 from torch_sso._loop.objective import Closure, Loss
-from torch_sso._loop.optimizer import Callback, DescentOptimizer, Minibatch, Params, SearchOption
+from torch_sso._loop.optimizer import Callback, DescentOptimizer, Params, SearchOption
 from torch_sso._loop.rule import Rule
 from torch_sso._vector.allocation import require_room
 from torch_sso._vector.bound_forms import Bounds
@@ -20,17 +21,23 @@ from torch_sso._vector.bounds import fitted_sides
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView, all_params, entry_count, learning_rates
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
+from torch_sso._vector.ranks import is_sharded
 from torch_sso._warn import warn
+from torch_sso.lqnsso._choice import asks_for_solver, asks_for_training
 from torch_sso.lqnsso._history_size import SHORTEST, USUAL, HistorySize
+from torch_sso.lqnsso._older import training_after
 from torch_sso.lqnsso._published import PublishedRule
+from torch_sso.lqnsso._recheck import Recheck
 from torch_sso.lqnsso._rule import AdaptiveRule
 from torch_sso.lqnsso._stochastic import BETAS
-from torch_sso.lqnsso._training import Training, check_options, obstacle
+from torch_sso.lqnsso._stochastic.saving import under_the_solvers_key, unwrapped
+from torch_sso.lqnsso._stochastic.schedule import Schedule
+from torch_sso.lqnsso._training import Training, check_options
 from torch_sso.report import StepReport
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 _WORKING_VECTORS = 6
-_BULKY = 2**30  # bytes of a checkpoint
+_TRAINING_FORMAT = 4  # the first that has the rule of a training loop
 
 
 class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
@@ -49,9 +56,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         tolerance_grad: stop when no gradient entry is larger. None stops at the dtype's precision.
             A negative one is never met.
         tolerance_change: stop when the loss or the parameters change by less. None as above.
-        history_size: how many vectors to keep at most. None chooses by the model's size: from 100 to 1,000,
-            and from 8 to 100 on minibatches. The published variant keeps twice as many, and does best with
-            2 to 5.
+        history_size: how many vectors to keep at most. None chooses by the model's size, from 100 to 1,000.
+            The published variant keeps twice as many, and does best with 2 to 5.
         line_search_fn: "strong_wolfe", "armijo", "brent", "goldstein", or a callable as described in
             `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.
         maximize: raise the closure's value instead of lowering it.
@@ -64,13 +70,10 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             if the loss is smaller. It is SciPy's `ftol`.
         metric: whether to learn a factor for the rows and one for the columns of each weight matrix, and
             work in their coordinates. None means yes for networks, judged by the parameters' shapes.
-        minibatch: whether each step has another batch, and so makes one cautious iteration. With the metric,
-            several steps may share one. None finds out within a few steps, and warns if so. "on_change" takes
-            every change of the loss for a new batch.
+        minibatch: whether a closure has another batch in each step, and so gets the rule of a training loop.
+            None finds out within a few steps.
         weight_decay: as AdamW's. Any number, even 0, chooses the rule of a training loop also for a closure.
         betas: in a training loop, the memories of the gradient's mean and of its square.
-        check_every: above 1, every minibatch makes a move, and only one move in so many is tried on its
-            batch. That saves closure calls, and gives up the guarantee that a step never raises its loss.
         callback: called with the report so far after each iteration. It ends the step by returning True or
             raising StopIteration.
         process_group: the ranks over which to average the loss. None finds DDP's.
@@ -105,7 +108,6 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         "maximize": False,
         "max_step": None,
         "tolerance_relative": None,
-        "check_every": 1,
     }
 
     def __init__(
@@ -125,10 +127,9 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         max_step: float | None = None,
         tolerance_relative: float | None = None,
         metric: bool | None = None,
-        minibatch: Minibatch = None,
+        minibatch: bool | None = None,
         weight_decay: float | None = None,
         betas: tuple[float, float] = BETAS,
-        check_every: int = 1,
         callback: Callback | None = None,
         process_group: Any = None,
     ) -> None:
@@ -144,7 +145,6 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
                 "bounds": bounds,
                 "max_step": max_step,
                 "tolerance_relative": tolerance_relative,
-                "check_every": check_every,
                 "weight_decay": weight_decay,
                 "betas": betas,
             },
@@ -153,7 +153,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             tolerance_grad=tolerance_grad,
             tolerance_change=tolerance_change,
             process_group=process_group,
-            minibatch=True if minibatch is None and check_every != 1 else minibatch,
+            minibatch=minibatch,
             callback=callback,
         )
 
@@ -172,44 +172,58 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     @property
     def report(self) -> StepReport | Any:
         """Of the last step. In a training loop it is a `TrainingReport`, which waits for the device."""
-        return self._training.report if self._training else vars(self)["report"]
+        return (self._training and self._training.report(self._totals)) or vars(self)["report"]
 
     @report.setter
     def report(self, report: StepReport | None) -> None:
         vars(self)["report"] = report
 
     def _drive(self, closure: Closure | None, in_inference: bool) -> Any:
-        groups = self.param_groups
+        if self._trains(closure):
+            self._training, self._descent = self._training or Training(Schedule()), None
+            result = self._training.step(closure, self.param_groups, in_inference)
+            self._totals["func_evals"] += closure is not None
+            return self._count_move(self._training, result)
+        self._training = None
+        result = super()._drive(closure, in_inference)
+        if not (descent := self._descent) or not descent.handover:
+            return result
+        self._descent, self._training = None, Training(Schedule(), Recheck())
+        handover, calls = descent.handover, descent.calls
+        del descent  # its memory is free for the other driver
+        if handover is Handover.WITH_GRADIENT:
+            self._training.move(self.param_groups, result, calls)
+            self._count_move(self._training, result)
+        self._training.claim_gradients(self.param_groups)
+        return result
+
+    def _trains(self, closure: Closure | None) -> bool:
+        """Whether this step is for the rule of a training loop, and not for the solver."""
+        groups, training = self.param_groups, self._training
+        if asks_for_training(groups, self.defaults):
+            if training:
+                training.recheck = None
+            return True
+        option = asks_for_solver(groups[0])
+        if closure is not None:
+            return bool(not option and training and training.recheck and not training.recheck.is_repeated)
         # A step at a rate of 0 only creates the state, for torch.distributed.checkpoint.
-        is_plain = (
-            closure is None and not obstacle(groups) and (self._training or any(learning_rates(groups)))
-        )
-        if not (is_plain or self._decays()):
-            self._training = None
-            return super()._drive(closure, in_inference)
-        self._training, self._descent = self._training or Training(), None
-        result = self._training.step(closure, groups, in_inference)
-        self._counts().update(self._training.counts())
+        if option and any(learning_rates(groups)):
+            raise TypeError(f"LQNSSO.step needs a closure, because {option} asks for the full-batch solver.")
+        return not option and bool(training or any(learning_rates(groups)))
+
+    def _count_move(self, training: Training, result: Any) -> Any:
+        self._totals["n_iter"] += training.has_moved
+        self._counts().update(self._totals)
         if self._callback:
             with torch.enable_grad():
                 is_told_to_stop(self._callback, self.report)
         return result
 
-    def _decays(self) -> bool:
-        decays = self.defaults["weight_decay"] is not None or any(
-            g.get("weight_decay") for g in self.param_groups
-        )
-        if decays and (option := obstacle(self.param_groups)):
-            raise ValueError(
-                f"weight_decay is for a training loop, but {option} asks for the full-batch solver. Put the "
-                "penalty into the loss, where its line search can see it."
-            )
-        return decays
-
-    def _without_a_closure(self) -> str:
-        return (
-            f"A training loop needs none, but {obstacle(self.param_groups)} asks for the full-batch solver."
-        )
+    def _clamp(self) -> None:
+        if self._training:
+            self._training.clamp(self.param_groups)
+        super()._clamp()
 
     @property
     def _params(self) -> Any:
@@ -234,7 +248,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         super().add_param_group(param_group)
         try:
             check_options(self.param_groups)
-            self._decays()
+            asks_for_training(self.param_groups, self.defaults)
             if (bounds := param_group["bounds"]) is not None:
                 _require_adaptive(self.param_groups[0])
                 fitted_sides(bounds, param_group["params"])
@@ -248,24 +262,12 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             raise ValueError("variant cannot be changed. Make a new optimizer.")
         if options["metric"] and options["variant"] == "published":
             raise ValueError('variant="published" has no metric. Leave metric at None.')
-        if options["check_every"] > 1:
-            if options["minibatch"] is None:
-                edits["minibatch"] = True
-            elif options["minibatch"] is not True or options["max_iter"] not in (None, 1):
-                raise ValueError("check_every is for minibatches. Leave minibatch and max_iter at None.")
-            if options["variant"] == "published":
-                raise ValueError('variant="published" checks every move. Leave check_every at 1.')
 
     def _choose_options(self, options: dict[str, Any], params: list[Tensor]) -> dict[str, Any]:
         if options["history_size"] is not None:
             return {}
         history = _history(options, params)
-        stays_usual = options["variant"] == "published" or options["minibatch"] is True
-        return {"history_size": history.usual if stays_usual else history.longest}
-
-    def _shapes_history(self, options: dict[str, Any], edits: dict[str, Any], params: list[Tensor]) -> bool:
-        has_changed = _history(options, params) != _history({**options, **edits}, params)
-        return has_changed or super()._shapes_history(options, edits, params)
+        return {"history_size": history.usual if options["variant"] == "published" else history.longest}
 
     def _make_rule(self, view: FlatView, options: dict[str, Any]) -> Rule:
         history = _affordable_history(options, view)
@@ -285,35 +287,33 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
 
-    def _write_checkpoint(self) -> StateDict:
-        descent = self._descent
-        if descent and descent.entry.changes.minibatch and "history_size" in self._shared.chosen:
-            size = descent.capacity * descent.view.dimension * descent.view.dtype.itemsize
-            if size > _BULKY and self.param_groups[0]["minibatch"] is None:
-                warn(
-                    f"This checkpoint takes {size / 2**30:.1f} GiB, most of it room for a history that "
-                    "minibatches never fill. With minibatch=True it takes a fifth of that or less."
-                )
-        return super()._write_checkpoint()
-
     def _other_state(self) -> tuple[dict[str, Any], dict[int, Entry]]:
-        numbers, entries = self._training.saved(self.param_groups) if self._training else (None, {})
+        groups = self.param_groups
+        numbers, entries = self._training.saved(groups) if self._training else (None, {})
+        is_told = asks_for_training(groups, self.defaults)
+        for position, entry in entries.items():
+            entries[position] = under_the_solvers_key(
+                entry, is_told or is_sharded(all_params(groups)[position])
+            )
         return {"training": numbers, "weight_decay": self.defaults["weight_decay"]}, entries
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:
         groups, layout, training = self.param_groups, self._layout(), None
-        if (body := layout.read_body(checkpoint, groups)) and (numbers := body.get("training")):
-            entries = partial(layout.entries, checkpoint, groups, body, numbers["members"])
-            try:
-                training = Training.restored(groups, numbers, entries)
-            except (KeyError, IndexError, TypeError, RuntimeError) as error:
-                refuse(f"it is incomplete or damaged ({error!r})")
-        super()._read_checkpoint(checkpoint)
+        body = layout.read_body(checkpoint, groups) or {}
+        try:
+            if numbers := body.get("training"):
+                entries = partial(layout.entries, checkpoint, groups, body, numbers["members"])
+                training = Training.restored(groups, numbers, lambda: list(map(unwrapped, entries())))
+            elif body and body["version"] < _TRAINING_FORMAT:
+                training = training_after(body["method"], self._saved_groups(checkpoint, body))
+        except (KeyError, IndexError, TypeError, RuntimeError) as error:
+            refuse(f"it is incomplete or damaged ({error!r})")
+        self._restore(checkpoint, {**body, "method": None, "counts": None} if training else body)
         self._training = training
-        if body and "groups" in body:
+        if "groups" in body:
             self.defaults["weight_decay"] = body.get("weight_decay")
         if training:
-            self._counts().update(training.counts())
+            self._counts().update(self._totals)
 
     def __getstate__(self) -> dict[str, Any]:
         with torch.no_grad():
@@ -327,6 +327,11 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         if "bounds" not in state["defaults"]:  # pickled by version 0.1
             for options in (state["defaults"], *state["param_groups"]):
                 options["bounds"] = None
+        is_older = state["_format_version"] < _TRAINING_FORMAT and "_frozen" in state
+        groups = [{"minibatch": None, **group} for group in state["param_groups"]]
+        if older := is_older and training_after(state["_frozen"][1], groups):
+            self._training = older
+            del state["_frozen"]
         super().__setstate__(state)
         if training:
             numbers, entries = training
@@ -335,13 +340,15 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
 
 
 def _history(options: dict[str, Any], params: list[Tensor]) -> HistorySize:
-    only_batches = options["minibatch"] is True and options["max_iter"] in (None, 1)
-    return HistorySize.of(options["history_size"], params, only_batches and options["variant"] != "published")
+    return HistorySize.of(options["history_size"], params)
 
 
 def _affordable_history(options: dict[str, Any], view: FlatView) -> HistorySize:
     history = _history(options, view.params)
-    require_room(min(history.brief, SHORTEST) + _WORKING_VECTORS, view)
+    advice = (
+        "On minibatches, pass minibatch=True, which takes 3. Otherwise train fewer parameters, or shard them."
+    )
+    require_room(min(history.brief, SHORTEST) + _WORKING_VECTORS, view, advice)
     return history
 
 

@@ -12,20 +12,18 @@ _BUDGET = 2**24  # entries
 
 
 class HistorySize(NamedTuple):
-    """The `brief` one is for minibatches, and the `longest` for one objective, away from its bounds."""
+    """The `brief` one is for a first step that may be a minibatch's, and the `longest` for one objective."""
 
     brief: int
     usual: int
     longest: int
 
     @classmethod
-    def of(cls, given: int | None, params: list[Tensor], only_batches: bool = False) -> "HistorySize":
+    def of(cls, given: int | None, params: list[Tensor]) -> "HistorySize":
         if given is not None:
             return cls(given, given, given)
         fitting = _BUDGET // max(sum(map(entry_count, params)), 1)
         brief = min(max(fitting, SHORTEST), USUAL)
-        if only_batches and brief < USUAL:
-            return cls(brief, brief, brief)
         # A checkpoint keeps the rows above the usual in its header, which is the same on every rank.
         return cls(
             brief, USUAL, USUAL if any(map(is_sharded, params)) else min(max(fitting, USUAL), _LONGEST)

@@ -1,70 +1,23 @@
-"""The rule's state from formats 1 and 2, in today's form."""
+"""Minibatch runs of formats 1 to 3, which were the solver's, go on under the rule of a training loop."""
 
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from torch_sso._vector.flat import FlatView
-from torch_sso.lqnsso._coordinates.metric import Metric
-
-State = dict[str, Any]
-_IF_NOT_SAVED: State = {
-    **dict.fromkeys(("longest_move", "typical", "misled", "checked_length"), 0.0),
-    **dict.fromkeys(("age", "wait", "fitted_at", "wary", "unchecked"), 0),
-    "pairs": [],
-    "has_flattened": False,
-}
+from torch_sso._vector.flat import Groups, learning_rates
+from torch_sso.lqnsso._choice import asks_for_solver
+from torch_sso.lqnsso._recheck import Recheck
+from torch_sso.lqnsso._stochastic.schedule import Schedule
+from torch_sso.lqnsso._training import Training
 
 
-def brought_up_to_date(state: State, view: FlatView, metric: Metric | None, fresh: State) -> State:
-    """`metric` is overwritten. `fresh` is the state of a rule that has not stepped."""
-    state = {**_IF_NOT_SAVED, **state}
-    if metric is None or isinstance(state["momentum"], dict):
-        return state
-    momentum = fresh["momentum"]
-    if state["noise"] and state["fits"] and metric.load(state["metric"]):
-        means = [mean for mean in (state["momentum"], state.get("slow_momentum", ())) if len(mean)]
-        momentum = {
-            **momentum,
-            "batches": state["noise"]["batches"] * bool(means),
-            "boost": {**momentum["boost"], "factor": 1.0},
-            "gathered": state.get("gathered", 0),
-            "means": [_as_gradient(mean, state["basis"], view, metric) for mean in means],
-        }
-    return {**state, "momentum": momentum, "noise": state["noise"] and _split(state["noise"], view, metric)}
+def training_after(method: dict[str, Any] | None, groups: Groups) -> Training | None:
+    """From the solver's saved `method`, if it was on minibatches.
 
-
-def _as_gradient(coordinates: Any, basis: State, view: FlatView, metric: Metric) -> Tensor:
-    """Format 2 has the means as coordinates."""
-    row = view.zeros()
-    for weight, vector in zip(coordinates @ basis["factor"][: len(coordinates)], basis["rows"]):
-        row.add_(vector.to(row), alpha=weight)
-    return metric.plain_gradient(row)
-
-
-def _split(noise: State, view: FlatView, metric: Metric) -> State:
-    """Format 2 has covariances. Their diagonals give the entries' squares, and the rest is correlations."""
-    squares, means = view.zeros() + 1, []
-    for index, (pair, shape) in enumerate(zip(noise["means"], metric.shapes)):
-        diagonals = [np.diagonal(mean, axis1=2, axis2=3) for mean in pair]
-        trace = np.maximum(*(diagonal.sum((1, 2), keepdims=True) for diagonal in diagonals))
-        shares = [d / (trace + 1e-300) + 1e-3 / max(side, 1) for d, side in zip(diagonals, shape)]
-        rows, columns = (
-            share.reshape(len(share), -1)[:, :side] if side > 1 else np.ones((len(share), side))
-            for share, side in zip(shares, shape)
-        )
-        entries = view.dimension * trace * rows[:, :, None] * columns[:, None] + 1e-8
-        metric.write(index, torch.from_numpy(entries), squares)
-        roots = [
-            np.sqrt(share * (trace + 1e-300) / max(other, 1)) for share, other in zip(shares, shape[::-1])
-        ]
-        means.append([mean / root[..., None] / root[..., None, :] for mean, root in zip(pair, roots)])
-    return {
-        "batches": noise["batches"],
-        "samples": max(noise["batches"], 1),
-        "squares": squares,
-        "means": means,
-        "is_unfitted": True,
-    }
+    Its model and its metric have no meaning in the new rule. The schedule goes on where it is.
+    """
+    if method is None or asks_for_solver(groups[0]):
+        return None
+    is_told, entry = groups[0]["minibatch"] is True, method.get("entry")
+    if not (is_told or (entry["changes"]["minibatch"] if entry else method["memory"]["changed"])):
+        return None
+    rates = [*learning_rates(groups), *(float(group.get("initial_lr", 0)) for group in groups)]
+    return Training(Schedule(peak=max(rates)), None if is_told else Recheck())

@@ -12,10 +12,8 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
-from torch_sso._checkpoint.format import PREFIXES, StateDict, find_header
-from torch_sso.upgrade._migrate import migrated
-
-_TODAYS_KEYS = 3  # the first format whose folders load as they are
+from torch_sso._checkpoint.format import StateDict
+from torch_sso.upgrade._migrate import is_outdated, migrated
 
 
 def convert(old: str | os.PathLike[str], new: str | os.PathLike[str]) -> list[str]:
@@ -60,8 +58,7 @@ def _read(folder: Path, scratch: Path) -> Any:
 
 
 def _older_optimizers(node: Any) -> Iterator[StateDict]:
-    headers = [header for key in PREFIXES if isinstance(node, dict) and (header := find_header(node, key))]
-    if any(header["format_version"] < _TODAYS_KEYS for header in headers):
+    if isinstance(node, dict) and is_outdated(node):
         yield node
     elif isinstance(node, dict | list):
         for value in node.values() if isinstance(node, dict) else node:

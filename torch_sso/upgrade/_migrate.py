@@ -1,4 +1,4 @@
-"""One optimizer's checkpoint of format 1 or 2 in today's format, with stand-ins for its parameters."""
+"""One optimizer's checkpoint of an older format in today's format, with stand-ins for its parameters."""
 
 import inspect
 import json
@@ -9,16 +9,43 @@ import torch
 from torch import Tensor
 
 from torch_sso import LQNSSO, SubspaceOptimizer, classic, constrained
-from torch_sso._checkpoint.format import DESCENT, WRAPPER, Entry, Layout, StateDict, find_header, saved_ids
+from torch_sso._checkpoint.format import (
+    DESCENT,
+    FORMAT_VERSION,
+    PREFIXES,
+    WRAPPER,
+    Entry,
+    Layout,
+    StateDict,
+    find_header,
+    saved_ids,
+)
 from torch_sso._checkpoint.rows import stack_of
 from torch_sso._vector.flat import Groups, all_params, local
+from torch_sso.lqnsso._choice import asks_for_solver
 from torch_sso.projective_gd._balance import can_balance
 from torch_sso.projective_gd._entries import read_histories, write_histories
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._jump import JumpSettings
 from torch_sso.projective_gd._storage import Storage
 
+_TODAYS_KEYS = 3  # the first format whose folders load as they are, but for minibatch=True
 _KINDS = {**vars(classic), **vars(constrained), "LQNSSO": LQNSSO, "SubspaceOptimizer": SubspaceOptimizer}
+
+
+def is_outdated(checkpoint: StateDict) -> bool:
+    """Whether a new optimizer with the same arguments would ask its folder for other keys."""
+    versions = [header["format_version"] for key in PREFIXES if (header := find_header(checkpoint, key))]
+    is_told = FORMAT_VERSION not in versions and _is_told_of_minibatches(checkpoint)
+    return is_told or any(version < _TODAYS_KEYS for version in versions)
+
+
+def _is_told_of_minibatches(checkpoint: StateDict) -> bool:
+    header = find_header(checkpoint, DESCENT)
+    if not header or header["optimizer"] != "LQNSSO":
+        return False
+    options = {**checkpoint["param_groups"][0], **json.loads(header["body"]).get("options", {})}
+    return options.get("minibatch") is True and not asks_for_solver(options)
 
 
 def migrated(checkpoint: StateDict) -> tuple[StateDict, list[str]]:
@@ -32,9 +59,11 @@ def migrated(checkpoint: StateDict) -> tuple[StateDict, list[str]]:
         body = layout.read_body(checkpoint, groups)
         assert body is not None
         version = body["version"]
+        if version >= _TODAYS_KEYS and key == WRAPPER:
+            continue
         new, entries, advice = convert(layout, checkpoint, groups, body)
         checkpoint = layout.write(layout.strip(checkpoint), groups, new, entries, 0)
-        if key == DESCENT and new["method"] is not None:
+        if key == DESCENT and entries:
             first = checkpoint["state"][saved_ids(checkpoint, groups)[0]]
             first["prev_loss"] = math.inf  # a template has it, and loading does not read it
         lines.append(f"Converted {header['optimizer']} from format {version}.{advice}")
@@ -45,7 +74,7 @@ def _stand_ins(checkpoint: StateDict, body: dict[str, Any], key: str) -> Groups:
     saved = checkpoint["param_groups"]
     params = []
     for name, shape in zip(saved_ids(checkpoint, saved), body["shapes"]):
-        stack = checkpoint["state"].get(name, {}).get(key)
+        stack = (entry := checkpoint["state"].get(name, {})).get(key, entry.get("sso_rows"))
         stack = stack[0] if isinstance(stack, tuple) else stack
         if stack is None:
             params.append(torch.zeros((), device="cpu").expand(shape))
@@ -59,8 +88,9 @@ def _stand_ins(checkpoint: StateDict, body: dict[str, Any], key: str) -> Groups:
 def _descent(
     layout: Layout, checkpoint: StateDict, groups: Groups, body: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[int, Entry], str]:
-    """Only the stacks change: they are padded as the optimizer's own template is."""
+    """The stacks are padded as the optimizer's own template is, unless that is a training loop's."""
     entries: dict[int, Entry] = {}
+    kept = {name: value for name, value in body.items() if name not in ("version", "stamp")}
     if body["method"] is not None:
         name, members = layout.identity["optimizer"], body["members"]
         params = [all_params(groups)[position] for position in members]
@@ -68,11 +98,15 @@ def _descent(
         takes = inspect.signature(kind).parameters  # the shape depends on neither of these
         needed = {k: v for k, v in {"lr": 1.0, "constraint": constrained.Ball(1.0)}.items() if k in takes}
         optimizer = kind([{**group} for group in groups], **needed)
+        if _is_told_of_minibatches(checkpoint):
+            optimizer.load_state_dict(checkpoint)
+            described, entries = optimizer._other_state()
+            return {**kept, **described, "method": None}, entries, ""
         capacity = optimizer._build(params, optimizer._saved_groups(checkpoint, body)).capacity
         for position, param, entry in zip(members, params, layout.entries(checkpoint, groups, body, members)):
             assert entry is not None
             entries[position] = {"rows": _padded(stack_of(entry, param, body, layout.key), param, capacity)}
-    return {name: value for name, value in body.items() if name != "version"}, entries, ""
+    return kept, entries, ""
 
 
 def _padded(stack: Tensor, param: Tensor, capacity: int) -> Tensor:

@@ -12,6 +12,9 @@ from torch.distributed.checkpoint.metadata import Metadata, TensorStorageMetadat
 
 from torch_sso._checkpoint.format import PREFIXES
 
+_STACKS = ("sso_rows", *PREFIXES)  # these have one more dimension than their parameter, in front
+_WHOLE = ("_axes", "_moments")  # and these are the same on every rank
+
 
 class Planner(DefaultLoadPlanner):
     """Loads whatever history the folder has: of an older format, or of other settings than the optimizer's.
@@ -30,9 +33,9 @@ class Planner(DefaultLoadPlanner):
             if name in PREFIXES or _is_ours(name):
                 saved[stem][name] = description
         for stem, (holder, keys) in _entries(state_dict).items():
-            like = next(value for value in [holder.pop(key) for key in keys] if isinstance(value, Tensor))
+            given = {key: holder.pop(key) for key in keys}
             head, dot, _ = keys[0].rpartition(".")  # a flattened state has the parameter's name in each key
-            holder.update({head + dot + name: _slot(each, like) for name, each in saved[stem].items()})
+            holder.update({head + dot + name: _slot(name, each, given) for name, each in saved[stem].items()})
         _drop_prev_loss(state_dict, metadata.state_dict_metadata.keys())
         super().set_up_planner(state_dict, metadata, is_coordinator)
 
@@ -68,16 +71,17 @@ def _items(node: Any, prefix: str) -> Iterator[tuple[str, Any, Any]]:
             yield f"{prefix}{key}", node, key
 
 
-def _slot(description: Any, like: Tensor) -> Tensor | None:
-    """Room for a saved value, sharded along the same side of its parameter as `like`."""
+def _slot(name: str, description: Any, template: dict[str, Any]) -> Tensor | None:
+    """Room for a saved value, sharded along the same side of its parameter as the `template`'s entries."""
     if not isinstance(description, TensorStorageMetadata):
         return None
     size, dtype = description.size, description.properties.dtype
-    if not isinstance(like, dtensor.DTensor):
-        return torch.zeros(size, dtype=dtype, device=like.device)
-    stacked = len(size) - like.dim()
+    key = next((key for key, value in template.items() if isinstance(value, dtensor.DTensor)), None)
+    if key is None or name.endswith(_WHOLE):
+        return torch.zeros(size, dtype=dtype, device="cpu")
+    like, shift = template[key], name.endswith(_STACKS) - key.endswith(_STACKS)
     placements = [
-        dtensor.Shard(each.dim + stacked) if stacked and isinstance(each, dtensor.Shard) else each
+        dtensor.Shard(each.dim + shift) if shift and isinstance(each, dtensor.Shard) else each
         for each in like.placements
     ]
     return dtensor.zeros(size, dtype=dtype, device_mesh=like.device_mesh, placements=placements)

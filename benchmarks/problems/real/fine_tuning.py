@@ -8,10 +8,11 @@ from typing import Any
 
 import timm
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from problems.real.task import Score, Setup, classify
-from problems.tasks import batches, cifar
+from problems.real.task import Score, Setup, classify, finite, fit
+from problems.tasks import batches, cifar, python_text
 from torch_sso_examples.data_files import DataError
 
 _STEPS = 150
@@ -46,6 +47,27 @@ def lora(setup: Setup) -> Score:
     )
     body = _pretrained(name, activation_function="gelu_pytorch_tanh")  # its own function, in one kernel
     return _classify_questions(setup, name, get_peft_model(body, adapters), 8)
+
+
+def language_model(setup: Setup) -> Score:
+    """All 82 million parameters of distilgpt2 learn to continue Python's manual, in 40 batches of 4 × 32."""
+    from transformers import AutoTokenizer
+
+    name = "distilbert/distilgpt2"
+    body, tokenize = (
+        _pretrained(name, activation_function="gelu_pytorch_tanh"),
+        AutoTokenizer.from_pretrained(name),
+    )
+    pieces = torch.tensor(tokenize(" ".join(python_text().split()[:30_000]))["input_ids"]).unfold(0, 33, 32)
+
+    def loss_of(tokens: Tensor) -> Tensor:
+        logits = body(input_ids=tokens[:, :-1]).last_hidden_state @ body.wte.weight.T
+        return F.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten())
+
+    train = pieces[torch.arange(len(pieces)) % 30 > 0]
+    fit(setup, body, loss_of, ((rows,) for rows in train[torch.randperm(len(train))].split(4)), 40)
+    with torch.no_grad():
+        return Score(finite(loss_of(pieces[::30])))
 
 
 def _pretrained(name: str, **options: Any) -> Any:

@@ -11,7 +11,6 @@ from torch_sso._loop.rule import Memory
 from torch_sso._vector.flat import FlatView
 from torch_sso._warn import warn
 from torch_sso.lqnsso._coordinates.metric import Metric
-from torch_sso.lqnsso._coordinates.noise import Noise
 from torch_sso.lqnsso._coordinates.pair_fit import FitPlan, fit_to_pairs
 from torch_sso.lqnsso._subspace import Subspace
 
@@ -19,16 +18,14 @@ from torch_sso.lqnsso._subspace import Subspace
 class Plain(Memory):
     """The parameters' own. `Learned` says what the methods are for."""
 
-    def suits(self, is_batch: bool, rests: bool) -> bool:
-        return True
-
-    def rest(self, rests: bool) -> None: ...
+    def rest(self, rests: bool) -> bool:
+        return False
 
     def refit(self, space: Subspace, point: Point) -> None: ...
 
     def note(self, gradient: Tensor) -> None: ...
 
-    def row_of(self, point: Point, scratch: Tensor) -> Tensor:
+    def row_of(self, point: Point) -> Tensor:
         return point.projected
 
     def as_row(self, gradient: Tensor) -> Tensor:
@@ -39,7 +36,7 @@ class Plain(Memory):
 
 
 class Learned(Memory):
-    """The metric is fitted to secant pairs, or on minibatches to the `noise`. It skips those `left_out`."""
+    """The metric is fitted to secant pairs. It skips those `left_out`."""
 
     saved = ("fits",)
 
@@ -50,16 +47,11 @@ class Learned(Memory):
     def reset(self) -> None:
         self.metric.reset(self._plan.block)
         self.fits = 0
-        self.noise: Noise | None = None
         # A factor mixes entries, and would move those that a mask on the gradient is meant to hold still.
         self._has_had_gradient: Tensor | None = torch.zeros_like(self._view.zeros(), dtype=torch.bool)
 
-    def suits(self, is_batch: bool, rests: bool) -> bool:
-        """If not, the rule starts afresh: neither kind of fit can go on from the other."""
-        return is_batch == (self.noise is not None) and not (rests and self.fits)
-
-    def rest(self, rests: bool) -> None:
-        """While it `rests`, it makes no fits."""
+    def rest(self, rests: bool) -> bool:
+        """While it `rests`, it makes no fits. Return whether the rule has to start afresh without them."""
         if rests and not self._rests:
             warn(
                 "The loss changes from call to call at the same parameters, as it does with spectral_norm. "
@@ -67,12 +59,7 @@ class Learned(Memory):
                 "to confirm that, or metric=True to keep it."
             )
         self._rests = rests
-
-    def add_batch(self, point: Point, scratch: Tensor) -> None:
-        """Symmetric factors change slowly, so the subspace goes on as it is."""
-        self.noise = self.noise or Noise(self._view, self.metric)
-        if self.noise.add(point.projected, point.gradient_norm, scratch):
-            self._count_fit()
+        return rests and self.fits > 0
 
     def refit(self, space: Subspace, point: Point) -> None:
         """Fit the metric to the pairs if that is due. A fit that fails costs the history, and no more."""
@@ -84,23 +71,17 @@ class Learned(Memory):
         except (torch.linalg.LinAlgError, ArithmeticError):
             self.metric.replace(before)
             return space.reset()
-        self._count_fit()
+        self.fits += 1
+        if self._has_had_gradient is not None and not self._view.anywhere(~self._has_had_gradient):
+            self._has_had_gradient = None
         space.take_gradient(point)
 
-    def row_of(self, point: Point, scratch: Tensor) -> Tensor:
-        if not self.noise or point.held is not None:  # otherwise the mean has it
-            self.note(point.gradient)
-        return self.as_row(point.projected, scratch)
+    def row_of(self, point: Point) -> Tensor:
+        self.note(point.gradient)
+        return self.as_row(point.projected)
 
-    def row_of_mean(self, mean: Tensor, scratch: Tensor) -> Tensor:
-        self.note(mean)
-        return self.as_row(mean, scratch)
-
-    def as_row(self, gradient: Tensor, scratch: Tensor | None = None) -> Tensor:
-        """A gradient as a vector of the basis's space, which may be written to `scratch`."""
-        if self.noise:
-            out = torch.empty_like(gradient) if scratch is None else scratch
-            return self.metric.gradient(self.noise.scale(gradient, out), in_place=True)
+    def as_row(self, gradient: Tensor) -> Tensor:
+        """A gradient as a vector of the basis's space."""
         return self.metric.gradient(gradient) if self.fits else gradient
 
     def as_move(self, vector: Tensor, length: float) -> tuple[Tensor, float]:
@@ -108,38 +89,25 @@ class Learned(Memory):
         if not self.fits:
             return vector, length
         self.metric.move(vector)
-        if self.noise:
-            self.noise.scale(vector, vector)
         if self._has_had_gradient is not None:
             vector.mul_(self._has_had_gradient.view(torch.uint8))
         return vector, self._view.norm(vector)
 
     def state(self) -> dict[str, Any]:
         mask = None if self._has_had_gradient is None else self._has_had_gradient.to(self._view.dtype)
-        noise = self.noise.state() if self.noise else None
-        return {**super().state(), "metric": self.metric.state(), "has_had_gradient": mask, "noise": noise}
+        return {**super().state(), "metric": self.metric.state(), "has_had_gradient": mask}
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
-        if state["noise"]:
-            self.noise = Noise(self._view, self.metric)
-            self.noise.load(state["noise"])
         mask = state.get("has_had_gradient", self._has_had_gradient)
         self._has_had_gradient = None if mask is None else mask.to(self._view.device, torch.bool)
         if self.fits and not self.metric.load(state["metric"]):
             raise Lost("its metric was learned on whole matrices and cannot be sharded")
-        if self.noise and state["noise"].get("is_unfitted"):
-            self.noise.whiten()
 
     def note(self, gradient: Tensor) -> None:
         """Which entries have had one."""
         if self._has_had_gradient is not None:
             self._has_had_gradient.bitwise_or_(gradient.bool())
-
-    def _count_fit(self) -> None:
-        self.fits += 1
-        if self._has_had_gradient is not None and not self._view.anywhere(~self._has_had_gradient):
-            self._has_had_gradient = None
 
 
 Coordinates = Plain | Learned

@@ -34,22 +34,13 @@ class Metric:
         batches = batches_of_one_shape(view, members, _STACK_ENTRIES)
         self._stacks = [MatrixStack(view, members) for members in batches]
         self.shapes = [stack.shape for stack in self._stacks]
-        self._whole_stacks = [
-            MatrixStack(view, each) for each in batches_of_one_shape(view, members, math.inf)
-        ]
         self.reset(largest_block)
 
-    def reset(self, largest_block: int, for_noise: bool = False) -> None:
-        """Factors `for_noise` are symmetric, and only the sides that have blocks get one."""
-        self._for_noise = for_noise
+    def reset(self, largest_block: int) -> None:
         self._packed: Packed | None = None
         factors = [[self._identity(stack, side, largest_block) for side in (0, 1)] for stack in self._stacks]
         # A side of length 1 would only repeat the other side's scale.
-        sides = [([i for i in (0, 1) if s[i] > 1] or [0]) if all(s) else [] for s in self.shapes]
-        self.sides = [
-            [side for side in fitted if not for_noise or pair[side].shape[-1] > 1]
-            for fitted, pair in zip(sides, factors)
-        ]
+        self.sides = [([i for i in (0, 1) if s[i] > 1] or [0]) if all(s) else [] for s in self.shapes]
         self.replace(factors)
 
     def replace(self, factors: list[list[Tensor]]) -> None:
@@ -58,7 +49,7 @@ class Metric:
         if self._packed:
             return self._packed.replace(self._by_shape())
         self._forward = self._applied(lambda factor: factor)
-        self._backward = self._forward if self._for_noise else self._applied(lambda factor: factor.mT)
+        self._backward = self._applied(lambda factor: factor.mT)
 
     def move(self, coordinates: Tensor) -> Tensor:
         """Turn a move in these coordinates into the parameters' move, in place."""
@@ -67,24 +58,12 @@ class Metric:
         rows = coordinates[None]
         return self.apply(self._forward, rows, rows)[0]
 
-    def gradient(self, gradient: Tensor, in_place: bool = False) -> Tensor:
+    def gradient(self, gradient: Tensor) -> Tensor:
         """A gradient in these coordinates."""
         if packed := self._packing():
-            return packed.multiply(gradient, gradient if in_place else torch.empty_like(gradient), True)
-        rows = out = gradient[None]
-        if not in_place:
-            out = rows.clone() if self.left_out else torch.empty_like(rows)
-        return self.apply(self._backward, rows, out)[0]
-
-    def plain_gradient(self, coordinates: Tensor) -> Tensor:
-        """The inverse of `gradient`, in place."""
-        rows = coordinates[None]
-        return self.apply(self._applied(lambda factor: torch.linalg.inv(factor.mT)), rows, rows)[0]
-
-    def write(self, index: int, matrices: Tensor, vector: Tensor) -> None:
-        """Put this rank's rows of one stack's whole `matrices` into a flat `vector`."""
-        stack = self._stacks[index]
-        stack.scatter(matrices[None, :, stack.rows].to(vector), vector[None])
+            return packed.multiply(gradient, torch.empty_like(gradient), transposed=True)
+        rows = gradient[None]
+        return self.apply(self._backward, rows, rows.clone() if self.left_out else torch.empty_like(rows))[0]
 
     def apply(self, sides: Sides, rows: Tensor, out: Tensor) -> Tensor:
         """Multiply each parameter's part X of each row to `left X rightᵀ`. `out` may be `rows`."""
@@ -115,11 +94,6 @@ class Metric:
         self.replace(self.factors)
         return for_moves, for_gradients
 
-    def squares(self, side: int, vector: Tensor) -> dict[int, Tensor]:
-        """For each stack with a factor on `side`, the blocks of X Xᵀ or XᵀX."""
-        sums = self._sums(side, (lambda: [vector[None]], self._unchanged()))
-        return {index: kinds[0] for index, kinds in sums.items()}
-
     def state(self) -> list[list[Any]]:
         return [[factor.contiguous().numpy() for factor in pair] for pair in self.factors]
 
@@ -132,7 +106,10 @@ class Metric:
         return True
 
     def _packing(self) -> Packed | None:
-        if not (self._packed or self._for_noise) and is_worth_packing(self._view):
+        if not self._packed and is_worth_packing(self._view):
+            members = sorted(member for stack in self._stacks for member in stack.members)
+            batches = batches_of_one_shape(self._view, members, math.inf)
+            self._whole_stacks = [MatrixStack(self._view, each) for each in batches]
             self._packed = Packed(self._view, self._whole_stacks, self._by_shape())
         return self._packed
 

@@ -5,8 +5,7 @@ import math
 from torch import Tensor
 
 from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Arrival, Direction, Move, Setting
-from torch_sso._vector.matrices import Array
+from torch_sso._loop.rule import Direction, Move, Setting
 from torch_sso.lqnsso._coordinates import Coordinates
 from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.lqnsso._subspace.curvature import Secant
@@ -22,13 +21,12 @@ class Free:
     def __init__(self, space: Subspace, coordinates: Coordinates) -> None:
         self._space, self._coordinates = space, coordinates
 
-    def direction(self, point: Point, setting: Setting, pull: Array, step: float) -> Direction:
+    def direction(self, point: Point, setting: Setting) -> Direction:
         space = self._space
-        heading = -space.model.times(pull)
-        self._pull, self.heading = pull, heading
+        self.heading = heading = -space.model.times(space.gradient)
         vector, length = self._coordinates.as_move(space.basis.combine(heading), math.sqrt(heading @ heading))
-        direction = Direction(vector, float(heading @ space.gradient), length, step)
-        if not vector.is_cpu and setting.arrival is not Arrival.NEW_BATCH:
+        direction = Direction(vector, float(heading @ space.gradient), length)
+        if not vector.is_cpu:
             self._rough_norm, direction.foresee = point.gradient_norm, self._foresee
         return direction
 
@@ -45,6 +43,6 @@ class Free:
             space.take_foreseen(move.new, self._rough_norm)
         else:
             space.take_gradient(move.new)
-        shift, before, pull = space.last_move, space.padded(before), space.padded(self._pull)
-        predicted = move.step * -float(shift @ pull)
-        return Secant(shift, space.gradient - before, -move.step * pull, -float(shift @ before), predicted)
+        shift, before = space.last_move, space.padded(before)
+        descent = -float(shift @ before)
+        return Secant(shift, space.gradient - before, -move.step * before, descent, move.step * descent)

@@ -11,7 +11,6 @@ from torch_sso._loop.objective import Point
 from torch_sso._loop.rule import Direction, Move, Setting
 from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView
-from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._coordinates import Coordinates
 from torch_sso.lqnsso._region import Free
 from torch_sso.lqnsso._region.box_model import BoxModel
@@ -56,12 +55,12 @@ class Boxed:
             space.basis.rows.at_once = space.shortened + _RESERVED
         self._proposal: _Proposal | None = None
 
-    def direction(self, point: Point, setting: Setting, pull: Array, step: float) -> Direction:
-        view, space, straight, self._proposal = self._view, self._space, step * setting.lr, None
+    def direction(self, point: Point, setting: Setting) -> Direction:
+        view, space, straight, self._proposal = self._view, self._space, setting.lr, None
         # A little too far, so that rounding cannot leave an entry just short of its bound.
         low, high = self._limits(point, setting, straight * (1 - 8 * view.limits.eps))
         if point.held is None:
-            direction = self._free.direction(point, setting, pull, step)
+            direction = self._free.direction(point, setting)
             if not view.anywhere(direction.vector != direction.vector.clamp(low, high)):
                 direction.straight = straight
                 return direction
@@ -73,7 +72,7 @@ class Boxed:
         self._stiffen_face(_FLATTEST if best.share == 1 else _FLATTEST_IF_BLOCKED)
         self._proposal = _Proposal(best.move, gradient, changed or has_grown)
         vector, length = self._coordinates.as_move(best.move.clone(), view.norm(best.move, best.square))
-        return Direction(vector, best.slope, length, step * best.share, straight=straight)
+        return Direction(vector, best.slope, length, best.share, straight=straight)
 
     def secant(self, move: Move, setting: Setting) -> Secant:
         (old, new, direction, step), view, space = move, self._view, self._space

@@ -11,51 +11,63 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sso._vector.box import Box
 from torch_sso._vector.flat import FlatView, Groups
 from torch_sso._vector.matrix_view import local_rows
 from torch_sso._vector.transfer import upload
+from torch_sso.lqnsso._stochastic.gate import Gate
 from torch_sso.lqnsso._stochastic.rate import START, Rate
 from torch_sso.lqnsso._stochastic.schedule import Schedule
 from torch_sso.lqnsso._stochastic.stack import Form, Stack
 
 BETAS = (0.9, 0.99)
+_EARLY = 20  # steps
 _NEWEST = 0.2  # the share of this batch's gradient in the move, beside the mean's
-_SMALLEST_WEIGHTS = 1e-3  # the scale of a model that starts at zero
+_NO_SCALE = 1e-6  # weights that start below it say nothing of their size, which is then taken to be 1
 # The least size of a batch of stacks, and the most batches. Temporaries are a few times one of them.
 _ON_HOST, _ON_ACCELERATOR = (2**18, 16), (2**24, 8)
 
 
 class Stochastic:
-    """`steps` counts the gradients that it has taken. On an accelerator, skipped ones count too."""
+    """`steps` counts the gradients that it has taken. On an accelerator, skipped ones count too.
 
-    def __init__(self, view: FlatView, schedule: Schedule) -> None:
+    The `bounded` members have no axes, since only a diagonal preconditioner leaves a clamp unbiased.
+    """
+
+    def __init__(self, view: FlatView, schedule: Schedule, bounded: list[int]) -> None:
         if any(local_rows(param) is None for param in view.params):
             raise ValueError(
                 "In a training loop, LQNSSO needs parameters that are whole, or sharded by rows as in FSDP2. "
                 "For other layouts, use ProjectiveGD round AdamW."
             )
         self.view, self.schedule, self.steps = view, schedule, 0
-        self._batches = _batches(view)
+        self.bounded, self._box = bounded, Box(view, bounded) if bounded else None
+        self._batches = _batches(view, set(bounded))
         self.stacks = [stack for batch in self._batches for stack in batch]
         like = torch.zeros(0, dtype=view.dtype, device=view.device)
         self.sampled = [stack.shape.numel() // stack.form.stride for stack in self.stacks]
-        self.rate = Rate(sum(self.sampled), like, view.ranks)
+        self.rate, self.gate = Rate(sum(self.sampled), like, view.ranks), Gate(like)
         self.skipped, self.gradient_square, self.factor = like.new_zeros(()), like.new_zeros(()), 1.0
         self._weights: tuple[list[float], Tensor] = [], like
 
-    def step(self, groups: Groups, rates: list[float]) -> None:
+    def step(self, groups: Groups, rates: list[float], holds_still: bool = False) -> None:
         """Some parameter has a gradient, and some group has one of these `rates` above 0."""
         view, options = self.view, groups[0]
         gradients = [g if g is None or g.layout is torch.strided else g.to_dense() for g in view.gradients()]
         norms = torch._foreach_norm([g for g in gradients if g is not None], 2, view.dtype)
         square = view.ranks.total(torch.dot(norm := torch.stack(norms), norm))
         self.gradient_square = square
+        if holds_still:
+            return
         if view.device.type == "cpu" and not square < math.inf:
             self.skipped += 1
             return
-        # An accelerator is not waited for. There a bad batch goes through as zeros, with a weight of 0.
-        mask = None if view.device.type == "cpu" else torch.lt(square, math.inf, out=torch.empty_like(square))
-        if mask is not None:
+        weight: Tensor | None
+        mask: Tensor | None
+        weight, mask = self.gate.weigh(square, self.steps < _EARLY or _refreshes(self.steps + 1))
+        if view.device.type == "cpu":
+            weight, mask = None if weight == 1 else weight, None
+        else:  # which is not waited for. There a bad batch goes through as zeros, with a `mask` of 0.
             self.skipped += 1 - mask
         if not self.steps:
             self.rate.start(self._first_rate().clamp_max(options["max_step"] or math.inf))
@@ -68,11 +80,22 @@ class Stochastic:
                 stack.refresh()
         rate = self.rate.value if mask is None else self.rate.value * mask
         self._decay(rate, factors, owners)
-        samples = [self._move(batch, gradients, rate, factors, options, mask) for batch in self._batches]
+        self.clamp(groups)
+        samples = [
+            self._move(batch, gradients, rate, factors, options, weight, mask) for batch in self._batches
+        ]
         gradient, move = (torch.cat(each) if len(each) > 1 else each[0] for each in zip(*samples))
         gradient.mul_(self._weights_for([factor / self.factor for factor in factors], options["maximize"]))
         self.rate.observe(gradient, self.steps, self.factor, options["max_step"], mask)
         self.rate.follow(move, self.factor)
+        self.clamp(groups)  # which rounding may have undone
+
+    def clamp(self, groups: Groups) -> None:
+        if box := self._box:
+            box.refresh(groups)
+            tensors = self.view.tensors()
+            for member in self.bounded:
+                tensors[member].copy_(box.clamped_piece(member, tensors[member]))
 
     def _move(
         self,
@@ -81,11 +104,12 @@ class Stochastic:
         rate: Tensor,
         factors: list[float],
         options: dict[str, Any],
+        weight: Tensor | None,
         is_sound: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """Return samples of the gradient and of the move, which is before the groups' factors."""
-        matrices = self._gathered(batch, gradients, is_sound)
-        gradient, observes = _sample(batch, matrices), self.steps <= 20 or not self.steps % 2
+        matrices = self._gathered(batch, gradients, weight)
+        gradient, observes = _sample(batch, matrices), self.steps <= _EARLY or not self.steps % 2
         turned = [stack.to_axes(each, observes) for stack, each in zip(batch, matrices)]
         del matrices
         directions = self._adam(batch, turned, options["betas"], is_sound)
@@ -100,13 +124,17 @@ class Stochastic:
         for stack, move in zip(batch, moves):
             like = tensors[stack.members[0]]
             for member, own in zip(stack.members, stack.cropped(move.to(like.dtype), like.shape)):
+                if self._box and member in self.bounded and (factor := factors[member]):
+                    # The search for the rate must not take pressure on a bound for progress.
+                    end = self._box.clamped_piece(member, tensors[member].sub(own, alpha=factor))
+                    own.copy_(end.sub_(tensors[member]).div_(-factor))
                 alike[factors[member]].append((tensors[member], own))
         for factor in alike.keys() - {0.0}:
             torch._foreach_add_(*map(list, zip(*alike[factor])), alpha=-factor)  # type: ignore[call-overload]
         return gradient, _sample(batch, moves)
 
     def _gathered(
-        self, batch: list[Stack], gradients: list[Tensor | None], is_sound: Tensor | None
+        self, batch: list[Stack], gradients: list[Tensor | None], weight: Tensor | None
     ) -> list[Tensor]:
         """They may be views of the gradients."""
         tensors, parts = self.view.tensors(), []
@@ -116,8 +144,8 @@ class Stochastic:
             zeros = like.new_zeros(()).expand(like.shape) if any(each is None for each in own) else like
             parts += stack.flat_parts([zeros if each is None else each for each in own])
         flat = (torch.cat(parts) if len(parts) > 1 else parts[0]).to(self.view.dtype)
-        if is_sound is not None:
-            flat = flat.nan_to_num(0, 0, 0).mul_(is_sound)
+        if weight is not None:
+            flat = flat.nan_to_num(0, 0, 0).mul_(weight)
         parts = list(flat.split_with_sizes([stack.shape.numel() for stack in batch]))
         return [part.view(stack.shape) for part, stack in zip(parts, batch)]
 
@@ -156,7 +184,8 @@ class Stochastic:
         ] or range(len(view.params))
         norms = torch.stack(torch._foreach_norm([view.tensors()[index] for index in chosen], 2, view.dtype))
         count = sum(view.params[index].numel() for index in chosen)
-        return START * (view.ranks.total(norms @ norms) / max(count, 1)).sqrt().clamp_min(_SMALLEST_WEIGHTS)
+        size = (view.ranks.total(norms @ norms) / max(count, 1)).sqrt()
+        return START * size.masked_fill(size < _NO_SCALE, 1)
 
     def _weights_for(self, shares: list[float], maximize: bool) -> Tensor:
         """For each sampled entry: how many it stands for, times its group's share of the largest factor."""
@@ -166,10 +195,9 @@ class Stochastic:
         ]
         if weights != self._weights[0]:
             counts = [n // len(s.members) for n, s in zip(self.sampled, self.stacks) for _ in s.members]
-            values, repeats = torch.tensor(weights, device="cpu"), torch.tensor(counts, device="cpu")
             values, repeats = (
-                upload(values, self.view.device, self.view.dtype),
-                upload(repeats, self.view.device),
+                upload(weights, self.view.device, self.view.dtype),
+                upload(counts, self.view.device),
             )
             self._weights = weights, values.repeat_interleave(repeats, output_size=sum(counts))
         return self._weights[1]
@@ -194,18 +222,21 @@ def _sample(batch: list[Stack], matrices: list[Tensor]) -> Tensor:
     )
 
 
-def _batches(view: FlatView) -> list[list[Stack]]:
+def _batches(view: FlatView, bounded: set[int]) -> list[list[Stack]]:
     """Each has one dtype. They set the order of sums over ranks, so they depend on no rank's own shapes."""
     least, most = _ON_HOST if view.device.type == "cpu" else _ON_ACCELERATOR
     room = max(least, view.dimension // most)
     batches: list[list[Stack]] = []
     kinds: dict[Any, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
     for member, param in enumerate(view.params):
-        kinds[param.dtype][param.shape].append(member)
+        kinds[param.dtype][param.shape, member in bounded].append(member)
     for shapes in kinds.values():
         left = -1
-        for shape, members in shapes.items():
-            count, form = max(room // max(shape.numel(), 1), 1), Form.of(view.params[members[0]])
+        for (shape, is_bounded), members in shapes.items():
+            count, form = (
+                max(room // max(shape.numel(), 1), 1),
+                Form.of(view.params[members[0]], not is_bounded),
+            )
             for start in range(0, len(members), count):
                 stack = Stack(view, members[start : start + count], form)
                 if (size := len(stack.members) * shape.numel()) > left:

@@ -29,10 +29,7 @@ class Rate:
         self.vectors = like.new_zeros(3, length)
         # The rate, the search's estimate, the highest rate, the typical slope, and the bound's numerator.
         self.numbers = like.new_zeros(5)
-        factors = torch.tensor(
-            [_BOUND_GROWTH, 1, _RETAINED, 1, _BOUND_MEMORY], dtype=like.dtype, device="cpu"
-        )
-        self._factors = upload(factors, like.device)
+        self._factors = upload([_BOUND_GROWTH, 1, _RETAINED, 1, _BOUND_MEMORY], like.device, like.dtype)
 
     @property
     def value(self) -> Tensor:

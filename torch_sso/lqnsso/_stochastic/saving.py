@@ -1,19 +1,16 @@
 """The stochastic rule's state as a checkpoint's entries, one for each parameter, and back."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_sso._checkpoint.format import Entry, Lost
+from torch_sso._checkpoint.format import Entry, Lost, refuse
 from torch_sso._checkpoint.shards import export_rows, own_part
-from torch_sso._vector.flat import FlatView
 from torch_sso._vector.ranks import is_cut
 from torch_sso._vector.transfer import on_host
 from torch_sso.lqnsso._stochastic import Stochastic
-from torch_sso.lqnsso._stochastic.schedule import Schedule
 from torch_sso.lqnsso._stochastic.stack import Stack
 
 _SAMPLES = ("path", "way_back", "gradient_sum")
@@ -21,7 +18,7 @@ _SAMPLES = ("path", "way_back", "gradient_sum")
 
 def numbers(rule: Stochastic) -> dict[str, Any]:
     on_device = {"rate": rule.rate.numbers.tolist(), "skipped": rule.skipped.item()}
-    return {"steps": rule.steps, "schedule": asdict(rule.schedule), **on_device}
+    return {"steps": rule.steps, "ceiling": rule.gate.ceiling.item(), **on_device}
 
 
 def entries(rule: Stochastic) -> list[Entry]:
@@ -35,24 +32,43 @@ def entries(rule: Stochastic) -> list[Entry]:
     return found
 
 
-def restored(view: FlatView, saved: dict[str, Any], given: Sequence[Entry | None]) -> Stochastic:
+def restore(rule: Stochastic, saved: dict[str, Any], given: Sequence[Entry | None]) -> None:
     """Raises `Lost` if a parameter needs other axes here. A frozen one may have no entry."""
-    rule = Stochastic(view, Schedule(**saved["schedule"]))
-    rule.steps = saved["steps"]
+    view, rule.steps = rule.view, saved["steps"]
     rule.rate.numbers.copy_(torch.tensor(saved["rate"], dtype=view.dtype, device="cpu"))
+    rule.gate.ceiling.fill_(saved["ceiling"])
     rule.skipped.fill_(saved["skipped"])
     for stack, by_rows, whole in _tensors(rule):
         for place, member in enumerate(stack.members):
             if not (entry := given[member]):
                 continue
-            if entry.keys() - {"stamp"} != {*by_rows, *whole} or entry["mean"].shape[1] != stack.shape[2]:
+            if (
+                entry.keys() - {"stamp", "rows"} != {*by_rows, *whole}
+                or entry["mean"].shape[1] != stack.shape[2]
+            ):
                 raise Lost("its preconditioner was learned on matrices that were sharded in another way")
             param = view.params[member]
             for name, each in (by_rows | whole).items():
                 is_rows = name in by_rows and is_cut(param)
                 each[place].copy_(own_part(entry[name], param) if is_rows else entry[name])
         stack.mean, stack.square = stack.in_strips(by_rows["mean"]), stack.in_strips(by_rows["square"])
-    return rule
+
+
+def under_the_solvers_key(entry: Entry, stays_named: bool) -> Entry:
+    """A new optimizer that is not told of its driver asks a distributed folder for the solver's `rows` alone.
+
+    A tuple takes the place of any tensor there, but cannot be sharded.
+    """
+    return {**entry, "rows": ()} if stays_named else {"rows": (entry,)}
+
+
+def unwrapped(entry: Entry | None) -> Entry | None:
+    if entry and not entry["rows"] and "mean" not in entry:
+        refuse(
+            "the folder is of a training loop, whose state this optimizer has not asked for. Give it "
+            "minibatch=True, or pass planner=torch_sso.upgrade.Planner() to dcp.load"
+        )
+    return entry["rows"][0] if entry and entry["rows"] else entry
 
 
 def _tensors(rule: Stochastic) -> Iterator[tuple[Stack, dict[str, Tensor], dict[str, Tensor]]]:

@@ -16,27 +16,8 @@ _BLOCK = 64
 _LONG, _LOPSIDED = 256, 16  # a side that is this long, and this many times the other, has no axes
 _FLOOR = 1e-8  # of a matrix's mean square: below it, an axis has only rounding to show
 _SAMPLED_WHOLE = 4096  # entries
-_STRIDES = (
-    16,
-    8,
-    10,
-    14,
-    20,
-    11,
-    13,
-    17,
-    19,
-    12,
-    15,
-    9,
-    7,
-    5,
-    6,
-    4,
-    3,
-    2,
-    1,
-)  # multiples of 3 last, for kernels
+# Multiples of 3 come late, or a sample would keep to one place of a kernel.
+_STRIDES = (16, 8, 10, 14, 20, 11, 13, 17, 19, 12, 15, 9, 7, 5, 6, 4, 3, 2, 1)
 
 
 class Form(NamedTuple):
@@ -49,10 +30,11 @@ class Form(NamedTuple):
     stride: int  # between the columns that are sampled
 
     @classmethod
-    def of(cls, param: Tensor) -> "Form":
+    def of(cls, param: Tensor, may_turn: bool) -> "Form":
         sides, part = matrix_shape(param), local(param)
+        may_turn = may_turn and param.dim() > 1
         left, right = (
-            block_size(side, _BLOCK) if param.dim() > 1 and 1 < side <= max(_LONG, _LOPSIDED * other) else 1
+            block_size(side, _BLOCK) if may_turn and 1 < side <= max(_LONG, _LOPSIDED * other) else 1
             for side, other in (sides, sides[::-1])
         )
         rows, columns = (len(part), sides[1]) if param.dim() > 1 or is_cut(param) else (1, part.numel())

@@ -27,7 +27,7 @@ class Subspace(Memory):
     saved = ("gradient", "last_move", "last_pair", "pairs", "calibrated", "age", "wait", "fitted_at")
 
     def __init__(
-        self, basis: Basis, history: HistorySize, row_of: Callable[[Point, Tensor], Tensor], most_pairs: int
+        self, basis: Basis, history: HistorySize, row_of: Callable[[Point], Tensor], most_pairs: int
     ) -> None:
         self.basis, self._row_of, self._most_pairs = basis, row_of, most_pairs
         self.usual, self.longest = history.usual, history.longest
@@ -53,11 +53,9 @@ class Subspace(Memory):
         self.wait, self.size = self.usual, min(self.size, self.usual)
 
     def limit(self, size: int | None) -> None:
-        """Keep to `size` until this is called again, and give back the memory of further rows."""
+        """Keep to `size` until this is called again."""
         self._limit = size or self.longest
         self.size = min(self.size, self._limit)
-        if size:
-            self.basis.rows.release(max(size, len(self.basis)) + 1)
 
     def _free_size(self) -> int:
         return self.longest if self.age >= self.wait else self.usual
@@ -72,7 +70,7 @@ class Subspace(Memory):
 
     def take_gradient(self, point: Point) -> None:
         """Extend the basis by it, unless entries are held."""
-        basis, row, norm = self.basis, self._row_of(point, self.basis.vacant()), point.gradient_norm
+        basis, row, norm = self.basis, self._row_of(point), point.gradient_norm
         if not norm:
             self.gradient = np.zeros(len(basis))
         elif point.held is not None and len(basis):
@@ -89,16 +87,6 @@ class Subspace(Memory):
     def _follow_gradient(self, point: Point) -> None:
         if point.gradient_norm:
             self.size = min(self.shortened if point.held is not None else self._free_size(), self._limit)
-        self._follow_growth()
-
-    def take(self, row: Tensor, rough_norm: float) -> Array:
-        """Extend the basis by another vector of its space, and return the coordinates."""
-        coordinates = self.basis.extend(row, rough_norm, exact=False)
-        self._follow_growth()
-        self.gradient = self.padded(self.gradient)
-        return coordinates
-
-    def _follow_growth(self) -> None:
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self.padded, [self.last_move, *self.last_pair])
 
@@ -114,15 +102,7 @@ class Subspace(Memory):
             self.size == self.shortened < self.usual and self.last_pair
         ):  # the gradient is not in the span then
             needed, size = self.last_pair, self.size // 3  # which halves the cost of compressing
-        self._keep(needed, min(self.size, max(len(needed), size)))
-
-    def make_room(self) -> None:
-        """For a move that needs nothing of the last one, and adds three rows."""
-        if len(self.basis) + 2 > self.size:
-            self._keep([], self.size // 2)
-
-    def _keep(self, needed: list[Array], size: int) -> None:
-        rotation = self.model.compress(needed, size)
+        rotation = self.model.compress(needed, min(self.size, max(len(needed), size)))
         self.basis.rotate(rotation)
         self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
         self.last_pair, self.pairs = [], []  # they no longer lie in the span
@@ -134,7 +114,7 @@ class Subspace(Memory):
     def load(self, state: dict[str, Any]) -> None:
         if len(state["basis"]["rows"]) > self.basis.capacity:
             raise Lost("it is longer than sharded parameters allow")
-        super().load(state)
+        super().load({"pairs": [], "age": 0, "wait": 0, "fitted_at": 0, **state})  # format 1 lacks them
         self.basis.load(state["basis"])
         self.size = min(state.get("history_size", self.size), self.longest)
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])

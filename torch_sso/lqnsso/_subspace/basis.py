@@ -58,10 +58,6 @@ class Basis:
     def __len__(self) -> int:
         return len(self.factor)
 
-    def vacant(self) -> Tensor:
-        """The next row. It is free for any use, and may be given to `extend`."""
-        return self.rows[len(self.factor)].vector
-
     def extend(self, vector: Tensor, norm: float, exact: bool = True) -> Array:
         """Add the part of `vector` outside the span, unless it is negligible, and return its coordinates.
 

@@ -11,7 +11,7 @@ from torch_sso.lqnsso._subspace.square import Square, times
 
 # The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
 # short ones.
-STEERING = 1.0, 0.5
+_STEERING = 1.0, 0.5
 
 
 class InverseHessian:
@@ -72,12 +72,6 @@ class InverseHessian:
         weights[0] += 1 / curvature
         self._parts.add_crossed(step, 0.5 * weights[:, None] * step - images)  # VᵀMV = M + s wᵀ + w sᵀ
 
-    def limit_to_scale(self) -> None:
-        """Lower every eigenvalue to γ at most, and let all of H follow γ from here on."""
-        if self.is_finite():
-            values, vectors = torch.linalg.eigh(torch.from_numpy(self.matrix() / self.unexplored_scale))
-            self.parts[0], self.parts[1] = 0, (vectors * values.clamp(1e-12, 1) @ vectors.T).numpy()
-
     def stiffen(self, curvature: Array) -> None:
         """Add a semidefinite matrix to the inverse of H."""
         added, matrix = torch.from_numpy(curvature), torch.from_numpy(self.matrix())
@@ -121,9 +115,9 @@ class Secant(NamedTuple):
     scale_range: tuple[float, float] | None = None  # for γ, if the move changed which entries are held
     was_too_long: bool = False  # whether the search had to shorten the first trial
 
-    def steer(self, model: InverseHessian, ratio: float, powers: tuple[float, float]) -> None:
+    def steer(self, model: InverseHessian, ratio: float) -> None:
         """Rescale γ by `ratio` (b), predicted over observed curvature. On a new face that says little."""
-        rise, fall = STEERING if self.scale_range else powers
+        rise, fall = _STEERING
         least, most = self.scale_range or (0.0, math.inf)
         steered = model.unexplored_scale * ratio ** (rise if ratio > 1 else fall)
         model.unexplored_scale = min(max(steered, least), most)

@@ -64,15 +64,6 @@ class Rows:
             self._rows, self._chunks = self._rows + views, [*self._chunks, chunk]  # both, or neither
         return self._rows[index]
 
-    def release(self, count: int) -> None:
-        """Free the chunks that have none of the first `count` rows."""
-        while self._chunks and len(self._rows) - len(self._chunks[-1]) >= count:
-            self._rows, self._chunks, self._batches = (
-                self._rows[: -len(self._chunks[-1])],
-                self._chunks[:-1],
-                {},
-            )
-
     def products(self, row: Row, count: int) -> Tensor:
         """Those of `row` with the first `count` rows."""
         parts = [torch.bmm(row.blocks, batch) for batch in self._batched(count)[1]]

@@ -11,7 +11,7 @@ from torch_sso._loop.rule import first_length
 from torch_sso._loop.survey import is_level
 from torch_sso._vector.matrices import Array
 from torch_sso.line_search import StrongWolfe
-from torch_sso.lqnsso._pace import Fixed
+from torch_sso.lqnsso._pace import Pace
 from torch_sso.lqnsso._rule import GROWTH, SOUND_DROP
 from torch_sso.lqnsso._subspace.curvature import Secant
 from torch_sso.minimization._single.line import HostFunction, HostLine, Stuck
@@ -29,7 +29,7 @@ class Dense:
         self._run, self._function = run, HostFunction(run)
         self._box = [side.flatten().cpu().double().numpy() for side in sides] if sides else None
         self.space = WholeSpace(run.start.numel())
-        self._pace, self._search = Fixed(self.space), StrongWolfe()
+        self._pace, self._search = Pace(self.space), StrongWolfe()
         self._pace.reset()
         self._longest, self._idle, self._lowest, self._least = math.inf, 0, math.inf, math.inf
 

@@ -1,11 +1,11 @@
-"""How far to go, and how much to believe of a move. Here: on an objective that holds for the whole step."""
+"""How much to believe of a move, and what the model learns from it."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch_sso._loop.rule import Memory
 from torch_sso._vector.matrices import Array
-from torch_sso.lqnsso._subspace.curvature import STEERING, InverseHessian, Secant, damped
+from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, damped
 
 WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
 TIMID = 1.2  # predicted over observed curvature
@@ -16,7 +16,7 @@ _MISLED, _MEMORY, _WARY_MOVES = 2.5, 0.95, 200
 
 
 class Space(Protocol):
-    """What `Fixed` needs of a `Subspace`."""
+    """What `Pace` needs of a `Subspace`."""
 
     model: InverseHessian
     gradient: Array
@@ -26,7 +26,7 @@ class Space(Protocol):
     def keep_pair(self, shift: Array, change: Array) -> None: ...
 
 
-class Fixed(Memory):
+class Pace(Memory):
     """Learns from the model's whole step, as the optimizer's own search has left it."""
 
     saved = ("timid_streak", "has_flattened", "misled", "wary")
@@ -37,6 +37,9 @@ class Fixed(Memory):
     def reset(self) -> None:
         self.timid_streak = 0
         self.has_flattened, self.misled, self.wary = False, 0.0, 0
+
+    def load(self, state: dict[str, Any]) -> None:
+        super().load({**self.state(), **state})  # older formats lack some
 
     def learn(self, secant: Secant, drop: float | None, has_changed: bool) -> None:
         """`drop` is the fall in loss, or None if rounding blurs it. The objective may have changed before."""
@@ -50,7 +53,7 @@ class Fixed(Memory):
             if has_changed or not meets_wolfe:
                 change = damped(shift, change, secant.expected)
             ratio = secant.predicted / float(shift @ change)
-            secant.steer(space.model, ratio, STEERING)
+            secant.steer(space.model, ratio)
             if not secant.scale_range:
                 self._scale_learned(ratio)
         if space.last_pair:
