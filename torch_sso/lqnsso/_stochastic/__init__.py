@@ -6,6 +6,7 @@ Stabilizing Shampoo using Adam", at a rate that it finds. docs/training.md has t
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from torch_sso.lqnsso._stochastic.schedule import Schedule
 from torch_sso.lqnsso._stochastic.stack import Form, Stack
 
 BETAS = (0.9, 0.99)
-_EARLY = 20  # steps
+_EARLY, _SETTLED = 20, 200  # steps
 _NEWEST = 0.2  # the share of this batch's gradient in the move, beside the mean's
 _NO_SCALE = 1e-6  # weights that start below it say nothing of their size, which is then taken to be 1
 # The least size of a batch of stacks, and the most batches. Temporaries are a few times one of them.
@@ -62,13 +63,12 @@ class Stochastic:
         if view.device.type == "cpu" and not square < math.inf:
             self.skipped += 1
             return
-        weight: Tensor | None
-        mask: Tensor | None
-        weight, mask = self.gate.weigh(square, self.steps < _EARLY or _refreshes(self.steps + 1))
-        if view.device.type == "cpu":
-            weight, mask = None if weight == 1 else weight, None
-        else:  # which is not waited for. There a bad batch goes through as zeros, with a `mask` of 0.
+        # An accelerator is not waited for. There a bad batch goes through as zeros, with a `mask` of 0.
+        mask = None if view.device.type == "cpu" else torch.lt(square, math.inf, out=torch.empty_like(square))
+        if mask is not None:
             self.skipped += 1 - mask
+        let_in = self.gate.weigh(square, mask, self.steps < _EARLY or _refreshes(self.steps + 1))
+        weight = None if mask is None and let_in == 1 else let_in
         if not self.steps:
             self.rate.start(self._first_rate().clamp_max(options["max_step"] or math.inf))
         self.steps += 1
@@ -84,11 +84,18 @@ class Stochastic:
         samples = [
             self._move(batch, gradients, rate, factors, options, weight, mask) for batch in self._batches
         ]
-        gradient, move = (torch.cat(each) if len(each) > 1 else each[0] for each in zip(*samples))
-        gradient.mul_(self._weights_for([factor / self.factor for factor in factors], options["maximize"]))
-        self.rate.observe(gradient, self.steps, self.factor, options["max_step"], mask)
-        self.rate.follow(move, self.factor)
+        gradient_samples, move_samples = zip(*samples)
+        if self._stride:
+            shares = self._weights_for([factor / self.factor for factor in factors], options["maximize"])
+            gradient = _joined(gradient_samples).mul_(shares)
+            self.rate.observe(gradient, self.steps, self._stride, self.factor, options["max_step"], mask)
+        self.rate.follow(_joined(move_samples), self.factor)
         self.clamp(groups)  # which rounding may have undone
+
+    @property
+    def _stride(self) -> int:
+        """How many batches this one stands for in finding the rate, which soon changes slowly."""
+        return 1 if self.steps <= _SETTLED else 2 * (self.steps % 2)
 
     def clamp(self, groups: Groups) -> None:
         if box := self._box:
@@ -106,10 +113,13 @@ class Stochastic:
         options: dict[str, Any],
         weight: Tensor | None,
         is_sound: Tensor | None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor | None, Tensor]:
         """Return samples of the gradient and of the move, which is before the groups' factors."""
         matrices = self._gathered(batch, gradients, weight)
-        gradient, observes = _sample(batch, matrices), self.steps <= _EARLY or not self.steps % 2
+        gradient, observes = (
+            _sample(batch, matrices) if self._stride else None,
+            self.steps <= _EARLY or not self.steps % 2,
+        )
         turned = [stack.to_axes(each, observes) for stack, each in zip(batch, matrices)]
         del matrices
         directions = self._adam(batch, turned, options["betas"], is_sound)
@@ -143,9 +153,9 @@ class Stochastic:
             like = tensors[stack.members[0]]
             zeros = like.new_zeros(()).expand(like.shape) if any(each is None for each in own) else like
             parts += stack.flat_parts([zeros if each is None else each for each in own])
-        flat = (torch.cat(parts) if len(parts) > 1 else parts[0]).to(self.view.dtype)
+        flat = _joined(parts).to(self.view.dtype)
         if weight is not None:
-            flat = flat.nan_to_num(0, 0, 0).mul_(weight)
+            flat = flat.mul(weight).nan_to_num_(0, 0, 0)
         parts = list(flat.split_with_sizes([stack.shape.numel() for stack in batch]))
         return [part.view(stack.shape) for part, stack in zip(parts, batch)]
 
@@ -203,13 +213,17 @@ class Stochastic:
         return self._weights[1]
 
 
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(parts)) if len(parts) > 1 else parts[0]
+
+
 def _kept(memory: float, is_sound: Tensor | None) -> Tensor | float:
     """The weight of the past, which is all of it if `is_sound` is 0. None stands for 1."""
     return memory if is_sound is None else torch.rsub(is_sound, 1, alpha=1 - memory)
 
 
 def _refreshes(step: int) -> bool:
-    return step in (2, 4, 8) or not step % (10 if step <= 200 else 40)
+    return step in (2, 4, 8) or not step % (10 if step <= _SETTLED else 40)
 
 
 def _sample(batch: list[Stack], matrices: list[Tensor]) -> Tensor:

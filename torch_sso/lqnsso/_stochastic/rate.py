@@ -39,9 +39,19 @@ class Rate:
         self.numbers[:3] = rate
 
     def observe(
-        self, gradient: Tensor, step: int, schedule: float, limit: float | None, is_sound: Tensor | None
+        self,
+        gradient: Tensor,
+        step: int,
+        batches: int,
+        schedule: float,
+        limit: float | None,
+        is_sound: Tensor | None,
     ) -> None:
-        """Take in a batch's gradient, after the move that it has led to. If `is_sound` is 0, it is zeros."""
+        """Take in a gradient that stands for so many `batches`, after the move that it has led to.
+
+        If `is_sound` is 0, it is zeros.
+        """
+        schedule *= batches
         (rate, estimate, peak, typical, _), (path, _, total) = self.numbers.unbind(), self.vectors.unbind()
         ceiling, _, floor, _, numerator = (self.numbers * self._factors).unbind()
         weight = rate.square()
