@@ -69,6 +69,6 @@ def test_saving_takes_none_of_the_devices_memory(counter, make):
 
 
 def test_a_training_step_waits_only_to_refresh(counter):
-    model = launches.Transformer(counter, 3, 16)
-    counts = launches.training(model, launches.as_lqnsso, 21, 8)
+    model = launches.Transformer(counter, 2, 16)
+    counts = launches.training(model, launches.as_lqnsso, 201, 8)
     assert counts.means()[0] <= 90 and not counts.synchronisations.total()

@@ -341,3 +341,13 @@ def test_bounds_hold_and_the_fit_is_the_bounded_one(with_closure):
         scheduler.step()
         assert weights[1].min() >= 0 and weights[1].max() <= 1
     torch.testing.assert_close(*weights, atol=0.03, rtol=0)
+
+
+def test_a_target_that_circles_as_a_players_does_leaves_the_rate_bounded():
+    x, rates = torch.ones(8, 8), []
+    optimizer, (first, second) = LQNSSO([x]), torch.randn(2, 8, 8)
+    for step in range(1200):
+        x.grad = math.cos(step / 20) * first + math.sin(step / 20) * second + 0.1 * torch.randn(8, 8)
+        optimizer.step()
+        rates.append(optimizer.report.rate)
+    assert max(rates[600:]) < max(rates[:300])

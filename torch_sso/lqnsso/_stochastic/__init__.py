@@ -84,18 +84,11 @@ class Stochastic:
         samples = [
             self._move(batch, gradients, rate, factors, options, weight, mask) for batch in self._batches
         ]
-        gradient_samples, move_samples = zip(*samples)
-        if self._stride:
-            shares = self._weights_for([factor / self.factor for factor in factors], options["maximize"])
-            gradient = _joined(gradient_samples).mul_(shares)
-            self.rate.observe(gradient, self.steps, self._stride, self.factor, options["max_step"], mask)
-        self.rate.follow(_joined(move_samples), self.factor)
+        gradient, move = map(_joined, zip(*samples))
+        gradient.mul_(self._weights_for([factor / self.factor for factor in factors], options["maximize"]))
+        self.rate.observe(gradient, self.steps, self.factor, options["max_step"], mask)
+        self.rate.follow(move, self.steps, self.factor)
         self.clamp(groups)  # which rounding may have undone
-
-    @property
-    def _stride(self) -> int:
-        """How many batches this one stands for in finding the rate, which soon changes slowly."""
-        return 1 if self.steps <= _SETTLED else 2 * (self.steps % 2)
 
     def clamp(self, groups: Groups) -> None:
         if box := self._box:
@@ -113,11 +106,11 @@ class Stochastic:
         options: dict[str, Any],
         weight: Tensor | None,
         is_sound: Tensor | None,
-    ) -> tuple[Tensor | None, Tensor]:
+    ) -> tuple[Tensor, Tensor]:
         """Return samples of the gradient and of the move, which is before the groups' factors."""
         matrices = self._gathered(batch, gradients, weight)
         gradient, observes = (
-            _sample(batch, matrices) if self._stride else None,
+            _sample(batch, matrices),
             self.steps <= _EARLY or not self.steps % 2,
         )
         turned = [stack.to_axes(each, observes) for stack, each in zip(batch, matrices)]

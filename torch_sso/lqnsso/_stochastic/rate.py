@@ -10,6 +10,8 @@ from torch_sso._vector.transfer import upload
 
 START = 1e-3  # of the weights' root mean square
 _MEMORY, _GAIN, _PATIENCE = 0.9, 0.2, 100  # of the search
+# In a game the other player renews the slope, so a search that went on would raise the rate for ever.
+_SEARCH_STEPS = 200
 _LEAN, _LEANING = 0.5, 50  # at first, a slope that is lost in noise counts as a reason to go faster
 _BOUND_MEMORY, _BOUND_FACTOR, _BOUND_GROWTH = 0.9995, 2.0, math.exp(0.1)
 _RETAINED = 1 / 3  # of the highest rate. Both estimates overshoot, because momentum delays the signs of it.
@@ -19,7 +21,7 @@ class Rate:
     """All is on the device, and works on a sample of the entries.
 
     The search raises its estimate while each new batch still falls along the recent path. It is quick, but
-    greedy. The bound is that of Mishchenko and Defazio's "Prodigy: An Expeditiously Adaptive Parameter-Free
+    greedy, and only starts a run. The bound is that of Mishchenko and Defazio's "Prodigy: An Expeditiously Adaptive Parameter-Free
     Learner". It is slow to start.
     """
 
@@ -39,43 +41,44 @@ class Rate:
         self.numbers[:3] = rate
 
     def observe(
-        self,
-        gradient: Tensor,
-        step: int,
-        batches: int,
-        schedule: float,
-        limit: float | None,
-        is_sound: Tensor | None,
+        self, gradient: Tensor, step: int, schedule: float, limit: float | None, is_sound: Tensor | None
     ) -> None:
-        """Take in a gradient that stands for so many `batches`, after the move that it has led to.
-
-        If `is_sound` is 0, it is zeros.
-        """
-        schedule *= batches
-        (rate, estimate, peak, typical, _), (path, _, total) = self.numbers.unbind(), self.vectors.unbind()
+        """Take in a batch's gradient, after the move that it has led to. If `is_sound` is 0, it is zeros."""
+        (rate, estimate, peak, typical, _), (_, way_back, total) = (
+            self.numbers.unbind(),
+            self.vectors.unbind(),
+        )
         ceiling, _, floor, _, numerator = (self.numbers * self._factors).unbind()
         weight = rate.square()
         total.mul_(_BOUND_MEMORY).addcmul_(gradient, weight, value=schedule)
-        sums = torch.hstack([self.vectors[:2] @ gradient, path @ path, torch.linalg.vector_norm(total, 1)])
-        overlap, gain, square, size = self._ranks.total(sums).unbind()
+        sums = torch.stack([way_back @ gradient, torch.linalg.vector_norm(total, 1)])
+        gain, size = self._ranks.total(sums).unbind()
+        numerator.addcmul_(gain, weight, value=_BOUND_FACTOR * schedule)
+        rate = (numerator / size).nan_to_num_(0, 0, 0).clamp_(floor, ceiling)
+        if step <= _SEARCH_STEPS:
+            estimate, typical = self._search(gradient, step, schedule, estimate, typical)
+            rate = rate.maximum(estimate)
+        numbers = torch.stack([rate, estimate, peak.maximum(rate), typical, numerator])
+        if limit:
+            numbers[:3].clamp_max_(limit)
+        self.numbers = numbers if is_sound is None else self.numbers.lerp(numbers, is_sound)
 
+    def follow(self, move: Tensor, step: int, schedule: float) -> None:
+        """The parameters have lost `schedule` times this `move`."""
+        path, way_back, _ = self.vectors.unbind()
+        way_back.add_(move, alpha=schedule)
+        if step < _SEARCH_STEPS:
+            path.lerp_(move, 1 - _MEMORY)
+
+    def _search(
+        self, gradient: Tensor, step: int, schedule: float, estimate: Tensor, typical: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the new `estimate`, and the `typical` size of a slope."""
+        path = self.vectors[0]
+        overlap, square = self._ranks.total(torch.stack([path @ gradient, path @ path])).unbind()
         slope = overlap.mul_(square.rsqrt_()).nan_to_num_(0, 0, 0)
         typical = typical.lerp(slope.abs(), 1 - _MEMORY)
         verdict = (
             slope.div_(typical).nan_to_num_(0, 0, 0).clamp_(-1, 1).add_(_LEAN * math.exp(-step / _LEANING))
         )
-        estimate = estimate * math.exp(_GAIN * schedule / (1 + step / _PATIENCE)) ** verdict
-
-        numerator.addcmul_(gain, weight, value=_BOUND_FACTOR * schedule)
-        bound = (numerator / size).nan_to_num_(0, 0, 0).minimum(ceiling)
-        rate = bound.maximum(estimate).maximum(floor)
-        numbers = torch.stack([rate, estimate, peak.maximum(rate), typical, numerator])
-        if limit:
-            numbers[:2].clamp_max_(limit)
-        self.numbers = numbers if is_sound is None else self.numbers.lerp(numbers, is_sound)
-
-    def follow(self, move: Tensor, schedule: float) -> None:
-        """The parameters have lost `schedule` times this `move`."""
-        path, way_back, _ = self.vectors.unbind()
-        path.lerp_(move, 1 - _MEMORY)
-        way_back.add_(move, alpha=schedule)
+        return estimate * math.exp(_GAIN * schedule / (1 + step / _PATIENCE)) ** verdict, typical
