@@ -8,6 +8,7 @@ import pickle
 import pytest
 import torch
 from helpers import closure_of, flat, run
+from sklearn.datasets import load_digits
 from torch import nn, optim
 from torch.optim import lr_scheduler
 
@@ -343,11 +344,17 @@ def test_bounds_hold_and_the_fit_is_the_bounded_one(with_closure):
     torch.testing.assert_close(*weights, atol=0.03, rtol=0)
 
 
-def test_a_target_that_circles_as_a_players_does_leaves_the_rate_bounded():
-    x, rates = torch.ones(8, 8), []
-    optimizer, (first, second) = LQNSSO([x]), torch.randn(2, 8, 8)
-    for step in range(1200):
-        x.grad = math.cos(step / 20) * first + math.sin(step / 20) * second + 0.1 * torch.randn(8, 8)
-        optimizer.step()
-        rates.append(optimizer.report.rate)
-    assert max(rates[600:]) < max(rates[:300])
+def test_in_a_game_the_rate_does_not_keep_rising():
+    images = torch.tensor(load_digits().data).float() / 16
+    generator = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 64), nn.Sigmoid())
+    critic = nn.Sequential(nn.Linear(64, 32), nn.LeakyReLU(0.2), nn.Linear(32, 1))
+    players, rates = [LQNSSO(each.parameters(), betas=(0.5, 0.99)) for each in (critic, generator)], []
+    for real in images[torch.randint(len(images), (700, 32))]:
+        for player, sign in zip(players, (1, -1)):
+            player.zero_grad()
+            scores = torch.cat([-critic(real), sign * critic(generator(torch.randn(32, 8)))])
+            nn.functional.softplus(scores).mean().backward()
+            player.step()
+        rates.append([player.report.rate for player in players])
+    early, late = torch.tensor(rates[:200]).amax(0), torch.tensor(rates[500:]).amax(0)
+    assert (late < early / 3).all()

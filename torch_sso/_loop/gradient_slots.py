@@ -171,10 +171,11 @@ class Leftovers:
         _clear(stale)  # type: ignore[arg-type]
         before = [_mark(param.grad) for param in params]
         del stale
-        yield
-        self._written = [
-            None if _is_as_marked(p.grad, mark) else _mark(p.grad) for p, mark in zip(params, before)
-        ]
+        try:
+            yield
+        finally:
+            pairs = zip(params, before)
+            self._written = [None if _is_as_marked(p.grad, mark) else _mark(p.grad) for p, mark in pairs]
         self.are_all_the_closures = is_alone and any(self._written)
 
 

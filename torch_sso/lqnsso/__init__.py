@@ -23,7 +23,7 @@ from torch_sso._vector.flat import FlatView, all_params, entry_count, learning_r
 from torch_sso._vector.matrix_view import local_rows, looks_like_a_network
 from torch_sso._vector.ranks import is_sharded
 from torch_sso._warn import warn
-from torch_sso.lqnsso._choice import asks_for_solver, asks_for_training
+from torch_sso.lqnsso._choice import asks_for_solver, asks_for_training, check_decay
 from torch_sso.lqnsso._history_size import SHORTEST, USUAL, HistorySize
 from torch_sso.lqnsso._older import training_after
 from torch_sso.lqnsso._published import PublishedRule
@@ -179,6 +179,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         vars(self)["report"] = report
 
     def _drive(self, closure: Closure | None, in_inference: bool) -> Any:
+        check_decay(self.param_groups, self.defaults)
         if self._trains(closure):
             self._training, self._descent = self._training or Training(Schedule()), None
             result = self._training.step(closure, self.param_groups, in_inference)
@@ -248,7 +249,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         super().add_param_group(param_group)
         try:
             check_options(self.param_groups)
-            asks_for_training(self.param_groups, self.defaults)
+            check_decay(self.param_groups, self.defaults)
             if (bounds := param_group["bounds"]) is not None:
                 _require_adaptive(self.param_groups[0])
                 fitted_sides(bounds, param_group["params"])
@@ -290,11 +291,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     def _other_state(self) -> tuple[dict[str, Any], dict[int, Entry]]:
         groups = self.param_groups
         numbers, entries = self._training.saved(groups) if self._training else (None, {})
-        is_told = asks_for_training(groups, self.defaults)
-        for position, entry in entries.items():
-            entries[position] = under_the_solvers_key(
-                entry, is_told or is_sharded(all_params(groups)[position])
-            )
+        stay_named = asks_for_training(groups, self.defaults) or any(map(is_sharded, all_params(groups)))
+        entries = {position: under_the_solvers_key(entry, stay_named) for position, entry in entries.items()}
         return {"training": numbers, "weight_decay": self.defaults["weight_decay"]}, entries
 
     def _read_checkpoint(self, checkpoint: StateDict) -> None:

@@ -16,11 +16,16 @@ def asks_for_solver(options: dict[str, Any]) -> str | None:
 
 
 def asks_for_training(groups: Groups, defaults: dict[str, Any]) -> bool:
-    """Raises ValueError for a `weight_decay` that the solver would have to ignore."""
-    decays = defaults["weight_decay"] is not None or any(group.get("weight_decay") for group in groups)
-    if (option := asks_for_solver(groups[0])) and decays:
+    return not asks_for_solver(groups[0]) and (groups[0]["minibatch"] is True or _decays(groups, defaults))
+
+
+def check_decay(groups: Groups, defaults: dict[str, Any]) -> None:
+    if (option := asks_for_solver(groups[0])) and _decays(groups, defaults):
         raise ValueError(
             f"weight_decay is for a training loop, but {option} asks for the full-batch solver. Put the "
             "penalty into the loss, where its line search can see it."
         )
-    return not option and (decays or groups[0]["minibatch"] is True)
+
+
+def _decays(groups: Groups, defaults: dict[str, Any]) -> bool:
+    return defaults["weight_decay"] is not None or any(group.get("weight_decay") for group in groups)

@@ -20,9 +20,9 @@ _RETAINED = 1 / 3  # of the highest rate. Both estimates overshoot, because mome
 class Rate:
     """All is on the device, and works on a sample of the entries.
 
-    The search raises its estimate while each new batch still falls along the recent path. It is quick, but
-    greedy, and only starts a run. The bound is that of Mishchenko and Defazio's "Prodigy: An Expeditiously Adaptive Parameter-Free
-    Learner". It is slow to start.
+    The search raises its estimate while each new batch still falls along the recent path. It is quick but
+    greedy, and only starts a run. The bound is that of Mishchenko and Defazio's "Prodigy: An Expeditiously
+    Adaptive Parameter-Free Learner". It is slow to start.
     """
 
     def __init__(self, length: int, like: Tensor, ranks: Ranks) -> None:
