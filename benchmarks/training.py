@@ -19,7 +19,7 @@ from harness.store import Store
 from peers.loop import REAL, SMALL, TUNED, UNTUNED, Run, descend, first_guess, held_out_loss, tuned
 from problems.gpt import GPT
 
-_ASIDE = ("Wide MLP", "GRU", "Text encoder", "Diffusion", "CNN", "GPT")  # from all tuning of the rule
+_ASIDE = ("Wide MLP", "GRU", "Text encoder", "Diffusion", "CNN")  # from all tuning of the rule
 _TABLES = ("loss", "speed", "cost")
 _SHORT = 0.5  # the length of LQNSSO's second run
 

@@ -358,3 +358,13 @@ def test_in_a_game_the_rate_does_not_keep_rising():
         rates.append([player.report.rate for player in players])
     early, late = torch.tensor(rates[:200]).amax(0), torch.tensor(rates[500:]).amax(0)
     assert (late < early / 3).all()
+
+
+def test_the_rate_stays_below_a_linear_warm_up_however_far_there_is_to_go():
+    x = torch.ones(8, 8)
+    optimizer = LQNSSO([x])
+    for step in range(1, 101):
+        x.grad = x - 1e4
+        optimizer.step()
+        assert optimizer.report.rate <= 3.001 * rate.START * step
+    assert optimizer.report.rate > 2 * rate.START * step

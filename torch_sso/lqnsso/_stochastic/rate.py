@@ -12,6 +12,7 @@ START = 1e-3  # of the weights' root mean square
 _MEMORY, _GAIN, _PATIENCE = 0.9, 0.2, 100  # of the search
 # In a game the other player renews the slope, so a search that went on would raise the rate for ever.
 _SEARCH_STEPS = 200
+_RAMP = 3  # meanwhile the rate stays below a linear warm-up, since an early overshoot does lasting harm
 _LEAN, _LEANING = 0.5, 50  # at first, a slope that is lost in noise counts as a reason to go faster
 _BOUND_MEMORY, _BOUND_FACTOR, _BOUND_GROWTH = 0.9995, 2.0, math.exp(0.1)
 _RETAINED = 1 / 3  # of the highest rate. Both estimates overshoot, because momentum delays the signs of it.
@@ -29,26 +30,25 @@ class Rate:
         self._ranks = ranks
         # The mean of the recent moves, the way back to the start, and the weighted sum of the gradients.
         self.vectors = like.new_zeros(3, length)
-        # The rate, the search's estimate, the highest rate, the typical slope, and the bound's numerator.
-        self.numbers = like.new_zeros(5)
-        self._factors = upload([_BOUND_GROWTH, 1, _RETAINED, 1, _BOUND_MEMORY], like.device, like.dtype)
+        # The rate, the search's estimate, the highest rate, the typical slope, the bound's numerator, and
+        # the first rate.
+        self.numbers = like.new_zeros(6)
+        self._factors = upload([_BOUND_GROWTH, 1, _RETAINED, 1, _BOUND_MEMORY, 1], like.device, like.dtype)
 
     @property
     def value(self) -> Tensor:
         return self.numbers[0]
 
     def start(self, rate: Tensor) -> None:
-        self.numbers[:3] = rate
+        self.numbers[:3] = self.numbers[-1] = rate
 
     def observe(
         self, gradient: Tensor, step: int, schedule: float, limit: float | None, is_sound: Tensor | None
     ) -> None:
         """Take in a batch's gradient, after the move that it has led to. If `is_sound` is 0, it is zeros."""
-        (rate, estimate, peak, typical, _), (_, way_back, total) = (
-            self.numbers.unbind(),
-            self.vectors.unbind(),
-        )
-        ceiling, _, floor, _, numerator = (self.numbers * self._factors).unbind()
+        rate, estimate, peak, typical, _, first = self.numbers.unbind()
+        _, way_back, total = self.vectors.unbind()
+        ceiling, _, floor, _, numerator, _ = (self.numbers * self._factors).unbind()
         weight = rate.square()
         total.mul_(_BOUND_MEMORY).addcmul_(gradient, weight, value=schedule)
         sums = torch.stack([way_back @ gradient, torch.linalg.vector_norm(total, 1)])
@@ -57,8 +57,10 @@ class Rate:
         rate = (numerator / size).nan_to_num_(0, 0, 0).clamp_(floor, ceiling)
         if step <= _SEARCH_STEPS:
             estimate, typical = self._search(gradient, step, schedule, estimate, typical)
-            rate = rate.maximum(estimate)
-        numbers = torch.stack([rate, estimate, peak.maximum(rate), typical, numerator])
+            ramp = first * (_RAMP * step)
+            estimate = estimate.minimum(ramp)
+            rate = rate.clamp_(estimate, ramp)
+        numbers = torch.stack([rate, estimate, peak.maximum(rate), typical, numerator, first])
         if limit:
             numbers[:3].clamp_max_(limit)
         self.numbers = numbers if is_sound is None else self.numbers.lerp(numbers, is_sound)
