@@ -104,7 +104,9 @@ def own_cost(method: str, width: int, layers: int) -> list[str]:
     optimizer = Run("GPT", method, 1e-3 * (method in TUNED)).optimizer(params)
     with LiveTensors() as live:
         seconds(optimizer, 12)
-    held, peak = (size / sum(param.nbytes for param in params) for size in (live.current, live.peak))
+    # The counter takes the gradients for new tensors.
+    copy = sum(param.nbytes for param in params)
+    held, peak = (size / copy - len(gradients) for size in (live.current, live.peak))
     seconds(optimizer, 188 if method == "LQNSSO" else 1)
     return [
         f"{width} × {layers}",

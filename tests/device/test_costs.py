@@ -70,5 +70,12 @@ def test_saving_takes_none_of_the_devices_memory(counter, make):
 
 def test_a_training_step_waits_only_to_refresh(counter):
     model = launches.Transformer(counter, 2, 16)
-    counts = launches.training(model, launches.as_lqnsso, 201, 8)
-    assert counts.means()[0] <= 90 and not counts.synchronisations.total()
+    optimizer = LQNSSO(model.params, weight_decay=0.01)
+    model.backward()
+    optimizer.step()
+    optimizer._training.rule.steps, waits = 200, []
+    counter.clear()
+    for _ in range(40):
+        optimizer.step()
+        waits.append(counter.synchronisations.total())
+    assert counter.launches.total() <= 90 * 40 and not waits[-2] and waits[-1]

@@ -72,9 +72,9 @@ def test_lightning_with_skipped_batches_clipping_and_autocast(make, options):
     assert module.model(slice(16)) < 0.9 * Regression()(slice(16))
 
 
-def test_lightnings_accumulation_is_warned_of():
+def test_lightnings_accumulation_is_warned_of_if_the_solver_is_asked_for():
     with pytest.warns(UserWarning, match="accumulate_grad_batches"):
-        fit(Module(LQNSSO), 1, accumulate_grad_batches=2)
+        fit(Module(lambda params: LQNSSO(params, minibatch=False)), 1, accumulate_grad_batches=2)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*accumulate_grad_batches")
         fit(Module(LQNSSO), 2)
