@@ -109,10 +109,8 @@ class Stochastic:
     ) -> tuple[Tensor, Tensor]:
         """Return samples of the gradient and of the move, which is before the groups' factors."""
         matrices = self._gathered(batch, gradients, weight)
-        gradient, observes = (
-            _sample(batch, matrices),
-            self.steps <= _EARLY or not self.steps % 2,
-        )
+        gradient = _sample(batch, matrices)
+        observes = self.steps <= _EARLY or not self.steps % 2
         turned = [stack.to_axes(each, observes) for stack, each in zip(batch, matrices)]
         del matrices
         directions = self._adam(batch, turned, options["betas"], is_sound)
@@ -198,10 +196,8 @@ class Stochastic:
         ]
         if weights != self._weights[0]:
             counts = [n // len(s.members) for n, s in zip(self.sampled, self.stacks) for _ in s.members]
-            values, repeats = (
-                upload(weights, self.view.device, self.view.dtype),
-                upload(counts, self.view.device),
-            )
+            values = upload(weights, self.view.device, self.view.dtype)
+            repeats = upload(counts, self.view.device)
             self._weights = weights, values.repeat_interleave(repeats, output_size=sum(counts))
         return self._weights[1]
 
@@ -240,10 +236,8 @@ def _batches(view: FlatView, bounded: set[int]) -> list[list[Stack]]:
     for shapes in kinds.values():
         left = -1
         for (shape, is_bounded), members in shapes.items():
-            count, form = (
-                max(room // max(shape.numel(), 1), 1),
-                Form.of(view.params[members[0]], not is_bounded),
-            )
+            count = max(room // max(shape.numel(), 1), 1)
+            form = Form.of(view.params[members[0]], not is_bounded)
             for start in range(0, len(members), count):
                 stack = Stack(view, members[start : start + count], form)
                 if (size := len(stack.members) * shape.numel()) > left:
