@@ -107,7 +107,7 @@ def test_samples_give_each_parameters_squared_distances(count, layout):
         "with gaps": torch.zeros(4, 9)[:, :6],
     }
     params = [small[layout], torch.zeros(4096), torch.zeros(4097), torch.zeros(61_000)]
-    samples, sizes = Samples(Space(params)), torch.tensor([24.0, 4096, 456, 513])
+    samples, sizes = Samples(Space(params)), torch.tensor([24.0, 4096, 456, 1000])
     for _ in range(2):
         for move in range(1, count + 1):
             torch._foreach_add_(params, move)

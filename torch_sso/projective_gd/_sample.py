@@ -11,7 +11,7 @@ from torch_sso._vector.transfer import copy_each, upload
 from torch_sso.projective_gd._space import Space
 
 WHOLE = 4096  # a parameter of up to this many entries is sampled whole
-_SPARSEST = 251  # a prime, so that a sample does not keep to a few columns
+_SPARSEST = 61  # a prime, so that a sample does not keep to a few columns
 _DEPTH = 10  # distances that are added up together
 _FEW = 2**15  # entries. Of samples this small, all ten are kept, and are compared at once.
 
