@@ -76,7 +76,7 @@ def is_within_bounds(optimizer: torch.optim.Optimizer) -> bool:
 
 
 def orthogonality_error(optimizer: LQNSSO) -> float:
-    basis = optimizer._descent.rule.space.basis  # type: ignore[union-attr]
+    basis = optimizer._driver.rule.space.basis  # type: ignore[union-attr]
     if not len(basis):
         return 0.0
     rows = torch.stack([basis.combine(unit).double() for unit in np.eye(len(basis))])

@@ -36,15 +36,16 @@ _ADVICE = {
     StopReason.PRECISION: "Converged as far as rounding allows.",
     StopReason.STALLED: (
         "The loss has stopped improving, but this is no smooth minimum. It may have a kink here, be "
-        "noisy or be in half precision, or lr may not suit it."
+        "noisy or be in half precision, or lr may not suit it. Huge parameters have run off towards infinity."
     ),
     StopReason.LINE_SEARCH_FAILED: (
-        "No step lowered the loss. It may have a kink here, be noisy, or disagree with its gradient."
+        "No step lowered the loss. It may have a kink here, be noisy, or disagree with its gradient. Huge "
+        "parameters have run off towards infinity: try another start, or set bounds."
     ),
     StopReason.NON_FINITE: "Every trial was infinite or NaN. Check the loss near the current parameters.",
     StopReason.ZERO_LR: "Every parameter with a gradient has lr = 0, so nothing moved.",
     StopReason.INTERRUPTED: "An exception ended the step. The parameters hold the last accepted point.",
-    StopReason.CALLBACK: "The callback ended the step, by returning True or raising StopIteration.",
+    StopReason.CALLBACK: "The callback ended the run, by raising StopIteration.",
     StopReason.RUNNING: "The step is under way.",
 }
 _IF_NOT_FLOAT64 = {
@@ -54,11 +55,25 @@ _IF_NOT_FLOAT64 = {
         " Or rounding hides the way: the parameters are not float64, which would then go further.",
     ),
 }
+_AFTER_A_RUN = {
+    StopReason.MAX_EVAL: "The run used all its calls. Raise max_eval, or start again from x.",
+    StopReason.NON_FINITE: "The loss or its gradient is not finite near x. Check the data, or set bounds.",
+    StopReason.STALLED: (
+        "The loss has stopped improving, but this is no smooth minimum. It may have a kink here or be noisy. "
+        "If entries of x are huge, they have run off towards infinity: try another start, or set bounds."
+    ),
+    StopReason.RUNNING: "The run is under way.",
+}
 _IN_TRAINING = {
     StopReason.MAX_ITER: "Go on with the next batch.",
     StopReason.NON_FINITE: "The gradient was infinite or NaN, so the batch was skipped.",
     StopReason.ZERO_LR: "No parameter has both a gradient and an lr above 0, so nothing moved.",
 }
+
+
+def advice_after_run(reason: StopReason, in_float64: bool) -> str:
+    """For a function that runs to the end, such as `minimize`."""
+    return _AFTER_A_RUN.get(reason, _ADVICE[reason]) + ("" if in_float64 else _IF_NOT_FLOAT64.get(reason, ""))
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._loop.rule import Rule
+from torch_sso._closure.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
+from torch_sso._solver.rule import Rule
 from torch_sso._vector.flat import FlatView
 from torch_sso.subspace._rule import AssembledRule
 from torch_sso.subspace._spans import PastSteps, Subspace

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sso._loop.objective import Point
-from torch_sso._loop.optimizer import DescentOptimizer
-from torch_sso._loop.rule import Direction, Move, Rule, Setting
+from torch_sso._closure.optimizer import DescentOptimizer
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Move, Rule, Setting
 from torch_sso._vector.flat import FlatView
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_sso import LQNSSO
-from torch_sso._loop.objective import Point
-from torch_sso._loop.optimizer import DescentOptimizer
-from torch_sso._loop.rule import Direction, Move, Rule, SearchingRule, Setting
+from torch_sso._closure.optimizer import DescentOptimizer
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Move, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso.classic import ConjugateGradient
 from torch_sso.line_search import Brent

@@ -152,8 +152,8 @@ def test_a_checkpoint_is_a_copy():
 def test_loading_follows_the_dtype_and_keeps_the_matrices(source, target):
     original = start("adaptive", 6, source)
     model, optimizer = resume("adaptive", save(*original), target)
-    rule, before = optimizer._descent.rule, model().item()
-    assert np.array_equal(rule.space.model.parts, original[1]._descent.rule.space.model.parts)
+    rule, before = optimizer._driver.rule, model().item()
+    assert np.array_equal(rule.space.model.parts, original[1]._driver.rule.space.model.parts)
     assert rule.space.basis.rows._chunks[0].dtype == torch.promote_types(target, torch.float32)
     finish(model, optimizer)
     assert model().item() < before

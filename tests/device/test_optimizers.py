@@ -101,8 +101,11 @@ def test_the_metric_is_that_of_a_cpu(device, bounded):
         bowls = Bowls(there, shapes)
         last = {"params": bowls.params[-1:], "bounds": (-1.0, 1.0) if bounded else None}
         bowls.fit(optimizer := LQNSSO([{"params": bowls.params[:-1]}, last], metric=True, max_iter=7), 1)
-        assert optimizer._descent.rule.coordinates.fits
-        metric, vector = optimizer._descent.rule.coordinates.metric, Bowls(CPU, shapes).values().to(there)
+        assert optimizer._driver.rule.preconditioner.fits
+        metric, vector = (
+            optimizer._driver.rule.preconditioner.kronecker,
+            Bowls(CPU, shapes).values().to(there),
+        )
         return metric.gradient(vector).cpu(), metric.move(vector).cpu()
 
     torch.testing.assert_close(products(device), products(CPU), rtol=0.01, atol=0.003)

@@ -14,7 +14,7 @@ from torch import nn
 
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.classic import ConjugateGradient
-from torch_sso.lqnsso._region.box_model import BoxModel
+from torch_sso.lqnsso._step.box_model import BoxModel
 from torch_sso.lqnsso._subspace.curvature import InverseHessian
 
 
@@ -78,8 +78,10 @@ def test_each_direction_is_the_best_of_a_dense_models_rounds(history, monkeypatc
     optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), history_size=history, max_iter=25)
 
     def checked(self, gradient, coordinates, low, high):
-        rule = optimizer._descent.rule
-        expected, share, _, rounds = box_minimum(rule.space, gradient, ~rule.region.face.held, low, high)
+        rule = optimizer._driver.rule
+        expected, share, _, rounds = box_minimum(
+            rule.space, gradient, ~rule.stepper.active_set.mask, low, high
+        )
         best, has_grown = fast(self, gradient, coordinates, low, high)
         assert (best.move - expected).norm() < 1e-6 * expected.norm() and best.share == pytest.approx(share)
         rounds_made.append(rounds)
@@ -293,7 +295,7 @@ def test_a_long_run_along_bounds_keeps_a_sound_model(dtype, seed):
 
     while optimizer.report is None or optimizer.report.reason == "max_iter":
         run(optimizer, loss)
-        values = np.linalg.eigvalsh(optimizer._descent.rule.space.model.matrix())
+        values = np.linalg.eigvalsh(optimizer._driver.rule.space.model.matrix())
         assert (values > 1e-10 * values.max(initial=0)).all() and optimizer.report.total_evaluations < 500
     assert optimizer.report.converged and x[:46:2].min() > 0.89
 
@@ -313,9 +315,9 @@ def test_a_model_that_is_no_longer_definite_is_dropped():
     problem = Bumpy(30)
     optimizer = LQNSSO([problem.x], bounds=(-0.08, 0.1), max_iter=3)
     run(optimizer, problem)
-    optimizer._descent.rule.space.model.parts[:] *= -1
+    optimizer._driver.rule.space.model.parts[:] *= -1
     run(optimizer, problem)
-    assert np.linalg.eigvalsh(optimizer._descent.rule.space.model.matrix()).min() > 0
+    assert np.linalg.eigvalsh(optimizer._driver.rule.space.model.matrix()).min() > 0
 
 
 def test_a_large_problem_resumes_with_its_short_history():
@@ -329,7 +331,7 @@ def test_a_large_problem_resumes_with_its_short_history():
     y, twin = copy.deepcopy((x, optimizer))
     run(optimizer, lambda: loss(x))
     run(twin, lambda: loss(y))
-    assert torch.equal(x, y) and len(optimizer._descent.rule.space.basis) < 22
+    assert torch.equal(x, y) and len(optimizer._driver.rule.space.basis) < 22
 
 
 def test_a_checkpoint_brings_its_bounds_and_never_lifts_any():

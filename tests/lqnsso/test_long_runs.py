@@ -13,7 +13,7 @@ from torch import nn
 
 from torch_sso import LQNSSO, SubspaceOptimizer
 from torch_sso.lqnsso import _history_size
-from torch_sso.lqnsso._coordinates.metric import Metric
+from torch_sso.lqnsso._preconditioner.kronecker import Kronecker
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 
@@ -39,7 +39,7 @@ def shown(optimizer):
 
 
 def rows_in_use(optimizer):
-    return len(optimizer._descent.rule.space.basis)
+    return len(optimizer._driver.rule.space.basis)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_memory_grows_only_as_the_run_needs_it():
     optimizer = LQNSSO(model.parameters(), max_iter=70)
     for _ in range(3):
         run(optimizer, model)
-        held.append(sum(map(len, optimizer._descent.rule.space.basis.rows._chunks)))
+        held.append(sum(map(len, optimizer._driver.rule.space.basis.rows._chunks)))
         assert len(optimizer.state_dict()["state"][0]["sso_rows"]) == 107
     assert held == [101, 202, 404] and rows_in_use(optimizer) > 200
 
@@ -127,14 +127,14 @@ def test_a_bound_in_the_way_brings_the_usual_history_back():
 
 
 def test_fits_grow_rarer_and_use_more_pairs(monkeypatch):
-    model, fit, fits = Regression(torch.float64, width=90), Metric.fit, []
+    model, fit, fits = Regression(torch.float64, width=90), Kronecker.fit, []
     model.inputs = 2 * torch.randn(400, 3).double()
     optimizer = LQNSSO(model.parameters(), max_iter=650)
-    note = lambda *given: fits.append((optimizer._descent.rule.space.age, *given[3:])) or fit(*given)  # noqa: E731
-    monkeypatch.setattr(Metric, "fit", note)
+    note = lambda *given: fits.append((optimizer._driver.rule.space.age, *given[3:])) or fit(*given)  # noqa: E731
+    monkeypatch.setattr(Kronecker, "fit", note)
     run(optimizer, model)
     assert fits[-6:] == [(age, 25 if age < 300 else 50, 1.0) for age in (200, 225, 250, 300, 400, 600)]
-    assert optimizer._descent.rule.space.age == 650
+    assert optimizer._driver.rule.space.age == 650
 
 
 def by_state_dict(model, optimizer, twin, fresh, folder):
@@ -180,7 +180,7 @@ def test_a_network_resumes_between_two_late_fits():
     for pair in ((optimizer, model), (resumed, twin)):
         run(*pair, 5)
     assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
-    assert resumed._descent.rule.space.fitted_at >= 400
+    assert resumed._driver.rule.space.fitted_at >= 400
 
 
 def test_sharded_parameters_say_that_they_cannot_take_a_long_history(monkeypatch):

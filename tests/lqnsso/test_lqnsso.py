@@ -119,7 +119,7 @@ def test_invariants_hold_through_compression(history_size, dtype, tolerance):
     optimizer = LQNSSO([problem.x], max_iter=1, history_size=history_size)
     for _ in range(35):
         run(optimizer, problem)
-        rule = optimizer._descent.rule
+        rule = optimizer._driver.rule
         rows, inverse = rows_of(rule.space.basis), torch.from_numpy(rule.space.model.matrix())
         assert len(rows) <= max(history_size, 2) + 1
         assert (rows @ rows.T - torch.eye(len(rows))).abs().max() < tolerance
@@ -144,7 +144,7 @@ def test_history_grows_as_it_is_used():
     x, weights = torch.ones(100_000, requires_grad=True), torch.logspace(0, 3, 100_000)
     optimizer = LQNSSO([x], max_iter=3, history_size=10**6)
     run(optimizer, lambda: weights @ x.square())
-    assert sum(map(len, optimizer._descent.rule.space.basis.rows._chunks)) <= 10
+    assert sum(map(len, optimizer._driver.rule.space.basis.rows._chunks)) <= 10
 
 
 def test_needs_fewer_calls_than_lbfgs_on_a_network():

@@ -13,12 +13,12 @@ from torch_sso import LQNSSO
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrix_view import MatrixStack, batches_of_one_shape
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.lqnsso._coordinates import Learned, pair_fit
-from torch_sso.lqnsso._coordinates.metric import Metric
+from torch_sso.lqnsso._preconditioner import Fitted, pair_fit
+from torch_sso.lqnsso._preconditioner.kronecker import Kronecker
 
 
 def metric_for(*shapes, block=64):
-    return Metric(
+    return Kronecker(
         FlatView([torch.zeros(shape, dtype=torch.float64) for shape in shapes], GroupHandle()), block
     )
 
@@ -75,7 +75,7 @@ def test_a_fit_matches_the_plain_formulas():
 
 
 def test_coordinates_match_kronecker_products_for_every_kind_of_side(monkeypatch):
-    monkeypatch.setattr("torch_sso.lqnsso._coordinates.metric._LONG_SIDE", 12)
+    monkeypatch.setattr("torch_sso.lqnsso._preconditioner.kronecker._LONG_SIDE", 12)
     metric = metric_for((7, 11), (7,), (3, 2, 2, 2), (7, 11), (), (13, 2), (1, 5), (0, 3), (7,), block=4)
     moves, changes = torch.randn(2, 10, 223 + 1, dtype=torch.float64)
     fit_to(metric, moves, changes * torch.rand(224))
@@ -135,23 +135,26 @@ def inverse_hessian(rule):
 
 @pytest.mark.parametrize("history_size", [12, 24, 72])
 def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch):
-    fit, checked = Learned.refit, []
+    fit, checked = Fitted.refit, []
 
     def checking(coordinates, space, point):
-        rule = optimizer._descent.rule
+        rule = optimizer._driver.rule
         if not coordinates._plan.is_due(space, coordinates.fits):
             return
         (H, D), gamma, J = (
             inverse_hessian(rule),
             rule.space.model.unexplored_scale,
-            dense(rule.coordinates.metric),
+            dense(rule.preconditioner.kronecker),
         )
         recent = rule.space.pairs[-min(5, history_size // 12) :]
         S, Y = (
             torch.from_numpy(np.stack([rule.space.padded(pair[i]) for pair in recent])) @ D for i in (0, 1)
         )
         fit(coordinates, space, point)
-        T, identity = torch.linalg.solve(J, dense(rule.coordinates.metric)), torch.eye(len(J), dtype=J.dtype)
+        T, identity = (
+            torch.linalg.solve(J, dense(rule.preconditioner.kronecker)),
+            torch.eye(len(J), dtype=J.dtype),
+        )
         values, vectors = torch.linalg.eigh(H / gamma)
         chosen = values.log().abs().argsort(descending=True)[: history_size // 2]
         values, vectors = values[chosen], vectors[:, chosen]
@@ -165,10 +168,10 @@ def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch)
             H = V.T @ H @ V + torch.outer(s, s) / (s @ y)
         assert_same_vector(inverse_hessian(rule)[0], H, 1e-4)
         gradient = rule.space.basis.combine(rule.space.gradient)
-        assert_same_vector(gradient, dense(rule.coordinates.metric).T @ point.gradient)
-        checked.append(rule.coordinates.fits)
+        assert_same_vector(gradient, dense(rule.preconditioner.kronecker).T @ point.gradient)
+        checked.append(rule.preconditioner.fits)
 
-    monkeypatch.setattr(Learned, "refit", checking)
+    monkeypatch.setattr(Fitted, "refit", checking)
     model = Regression(torch.float64, width=max(12, history_size // 3))
     optimizer = LQNSSO(model.parameters(), history_size=history_size, metric=True)
     run(optimizer, model, 2 + history_size // 36)
@@ -183,14 +186,14 @@ def test_the_model_stays_positive_definite_through_any_fit(seed, history_size, d
     optimizer = LQNSSO(model.parameters(), max_iter=6, history_size=history_size, metric=True)
     for _ in range(5):
         run(optimizer, lambda: 10.0 ** (seed % 21 - 10) * model())
-        rule = optimizer._descent.rule
+        rule = optimizer._driver.rule
         _, D = inverse_hessian(rule)
         assert (
             np.linalg.eigvalsh(rule.space.model.matrix())[0] > 0
-            and dense(rule.coordinates.metric).diagonal().min() > 0
+            and dense(rule.preconditioner.kronecker).diagonal().min() > 0
         )
         assert len(D) <= history_size + 1 and (D @ D.T - torch.eye(len(D))).abs().max() < 2e-3
-    assert rule.coordinates.fits >= 2
+    assert rule.preconditioner.fits >= 2
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, 0.0, 1e150])
@@ -214,7 +217,7 @@ def test_a_run_whose_fits_all_fail_still_converges(monkeypatch):
     optimizer = LQNSSO([x], metric=True)
     run(optimizer, lambda: problem(x.flatten()), 2)
     assert problem.error() < 1e-3 and torch.equal(
-        dense(optimizer._descent.rule.coordinates.metric), torch.eye(36).double()
+        dense(optimizer._driver.rule.preconditioner.kronecker), torch.eye(36).double()
     )
 
 
@@ -225,7 +228,7 @@ def test_an_interrupt_inside_a_fit_leaves_a_usable_optimizer(monkeypatch):
     model = Regression(width=30)
     optimizer = LQNSSO(model.parameters())
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("torch_sso.lqnsso._coordinates.factor._cholesky", interrupt)
+        patch.setattr("torch_sso.lqnsso._preconditioner.factor._cholesky", interrupt)
         run(optimizer, model)
     assert model().item() == pytest.approx(optimizer.report.loss) or math.isnan(optimizer.report.loss)
     run(optimizer, model, 8)
@@ -249,7 +252,7 @@ def test_the_default_goes_by_shapes(shapes, options, expected):
     params = [torch.ones(shape, requires_grad=True) for shape in shapes]
     optimizer = LQNSSO(params, **options)
     run(optimizer, lambda: sum(param.square().sum() for param in params))
-    assert isinstance(optimizer._descent.rule.coordinates, Learned) == expected
+    assert isinstance(optimizer._driver.rule.preconditioner, Fitted) == expected
 
 
 @pytest.mark.parametrize("options", [{"metric": "yes"}, {"metric": True, "variant": "published"}], ids=str)
@@ -277,7 +280,7 @@ def test_low_precision(dtype):
     model = Regression(dtype, width=30)
     optimizer, start = LQNSSO(model.parameters(), max_iter=15), model().item()
     run(optimizer, model)
-    assert optimizer._descent.rule.coordinates.fits and model().item() < start / 3
+    assert optimizer._driver.rule.preconditioner.fits and model().item() < start / 3
 
 
 def test_convolutions_give_one_result_in_any_memory_format():
@@ -288,7 +291,7 @@ def test_convolutions_give_one_result_in_any_memory_format():
         optimizer = LQNSSO(model.parameters())
         run(optimizer, lambda model=model: (model(x) - x[..., 2:5, 2:5]).square().mean())
         ends.append(flat(model.parameters()))
-    assert optimizer._descent.rule.coordinates.fits == 2
+    assert optimizer._driver.rule.preconditioner.fits == 2
     torch.testing.assert_close(*ends)
 
 
@@ -299,4 +302,4 @@ def test_entries_whose_gradient_is_masked_stay_still():
     optimizer, before = LQNSSO(model.parameters()), weight.detach().clone()
     run(optimizer, model, 5)
     assert torch.equal(weight != before, mask) and model() < 1e-2
-    assert optimizer._descent.rule.coordinates.fits >= len(pair_fit._EARLY_FITS)
+    assert optimizer._driver.rule.preconditioner.fits >= len(pair_fit._EARLY_FITS)

@@ -9,22 +9,22 @@ from dense_references import box_minimum
 from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, partly_bounded, run
 
 from torch_sso import LQNSSO
-from torch_sso._loop.objective import Point
+from torch_sso._solver.objective import Point
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.ranks import GroupHandle
-from torch_sso.lqnsso._coordinates import Learned
-from torch_sso.lqnsso._coordinates.factor import Blocks, correction, eigh
-from torch_sso.lqnsso._coordinates.metric import Metric
-from torch_sso.lqnsso._coordinates.pair_fit import FitPlan
 from torch_sso.lqnsso._history_size import HistorySize
-from torch_sso.lqnsso._pace import Pace, end_curvature
-from torch_sso.lqnsso._region import Free
-from torch_sso.lqnsso._region.box import Boxed
-from torch_sso.lqnsso._region.box_model import BoxModel
-from torch_sso.lqnsso._region.face import Face
+from torch_sso.lqnsso._preconditioner import Fitted
+from torch_sso.lqnsso._preconditioner.factor import Blocks, correction, eigh
+from torch_sso.lqnsso._preconditioner.kronecker import Kronecker
+from torch_sso.lqnsso._preconditioner.pair_fit import FitPlan
+from torch_sso.lqnsso._step import Free
+from torch_sso.lqnsso._step.active_set import ActiveSet
+from torch_sso.lqnsso._step.box import Boxed
+from torch_sso.lqnsso._step.box_model import BoxModel
 from torch_sso.lqnsso._subspace import Subspace
 from torch_sso.lqnsso._subspace.basis import Basis
 from torch_sso.lqnsso._subspace.curvature import Secant
+from torch_sso.lqnsso._update import SecantUpdate, end_curvature
 
 SIZE = 30
 
@@ -100,7 +100,7 @@ def test_a_gradient_with_held_entries_is_projected_and_shortens_the_history():
 @pytest.mark.parametrize("ratio", [-2.0, 0.3, 0.8, 1.5, 4.0, 8.0, 13.0])
 def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
     space = filled(6, most_pairs=2)
-    (K, A), pace, secant = space.model.parts.copy(), Pace(space), secant_of(space, ratio)
+    (K, A), pace, secant = space.model.parts.copy(), SecantUpdate(space), secant_of(space, ratio)
     s, y, met_wolfe = secant.shift, secant.change.copy(), 1 / ratio > 0.09
     if (changed or not met_wolfe) and 1 / ratio < 0.2:
         weight = 0.8 / (1 - 1 / ratio)
@@ -115,7 +115,7 @@ def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
 @pytest.mark.parametrize("ratio, scale", [(0.04, 0.3), (0.64, 0.56), (2.0, 1.4), (4.0, 2.0)])
 def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(ratio, scale):
     space = filled(6)
-    parts, pace, secant = space.model.parts.copy(), Pace(space), secant_of(space, ratio, (0.3, 2.0))
+    parts, pace, secant = space.model.parts.copy(), SecantUpdate(space), secant_of(space, ratio, (0.3, 2.0))
     pace.reset()
     pace.learn(secant, None, False)
     assert space.model.unexplored_scale == pytest.approx(scale)
@@ -125,7 +125,7 @@ def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(ratio, scale
 @pytest.mark.parametrize("ratio", [500.0, 2000.0])
 def test_the_first_scale_waits_for_a_pair_with_some_curvature(ratio):
     space = filled(6)
-    pace, secant, space.calibrated = Pace(space), secant_of(space, ratio), False
+    pace, secant, space.calibrated = SecantUpdate(space), secant_of(space, ratio), False
     pace.reset()
     pace.learn(secant, None, False)
     s, y = secant.shift, secant.change
@@ -178,8 +178,8 @@ def test_a_large_models_fit_has_smaller_blocks_and_carries_less():
 
 
 def test_a_fit_to_few_pairs_goes_part_of_the_way(monkeypatch):
-    fit, seen, model = Metric.fit, [], Regression(torch.float64, width=30)
-    monkeypatch.setattr(Metric, "fit", lambda *given: seen.append(given[3:]) or fit(*given))
+    fit, seen, model = Kronecker.fit, [], Regression(torch.float64, width=30)
+    monkeypatch.setattr(Kronecker, "fit", lambda *given: seen.append(given[3:]) or fit(*given))
     run(LQNSSO(model.parameters(), max_iter=80), model)
     assert seen == [(pairs, pytest.approx(0.4 + 0.6 * pairs / 25)) for pairs in (5, 5, 10, 15, 15, 25)]
 
@@ -201,7 +201,7 @@ def test_metric_true_warns_only_if_every_parameter_has_bounds(recwarn):
 
 @pytest.mark.parametrize("fault", ["raises", "overflows"])
 def test_a_failed_fit_keeps_the_old_metric(fault, monkeypatch):
-    model, adopt, refit, kept = Regression(width=30), Basis.adopt, Learned.refit, []
+    model, adopt, refit, kept = Regression(width=30), Basis.adopt, Fitted.refit, []
     optimizer = LQNSSO(model.parameters())
     run(optimizer, model)
 
@@ -216,7 +216,7 @@ def test_a_failed_fit_keeps_the_old_metric(fault, monkeypatch):
         kept.extend([torch.equal(coordinates.as_row(point.gradient), before)] * is_due)
 
     monkeypatch.setattr(Basis, "adopt", failing)
-    monkeypatch.setattr(Learned, "refit", watched)
+    monkeypatch.setattr(Fitted, "refit", watched)
     start = model()
     run(optimizer, model, 2)
     assert len(kept) > 1 and all(kept) and model() < start / 2
@@ -264,7 +264,7 @@ def test_after_a_tiny_first_move_the_next_trial_is_tiny_too():
 def test_a_shorter_history_acts_as_the_shortest(options, least):
     problem = Bumpy(30)
     run(optimizer := LQNSSO([problem.x], history_size=1, **options), problem)
-    assert optimizer._descent.rule.capacity == least + 1
+    assert optimizer._driver.rule.capacity == least + 1
 
 
 def test_blocks_of_two_are_no_diagonals_and_may_add_up_to_nothing():
@@ -288,7 +288,7 @@ def test_without_curvature_on_a_new_face_the_scale_may_only_rise(monkeypatch):
 
 
 def test_a_fit_is_given_every_pair_and_no_other_row(monkeypatch):
-    fit, refit, model, pairs = Metric.fit, Learned.refit, Regression(torch.float64, width=30), []
+    fit, refit, model, pairs = Kronecker.fit, Fitted.refit, Regression(torch.float64, width=30), []
 
     def noting(coordinates, space, point):
         if coordinates._plan.is_due(space, coordinates.fits):
@@ -304,8 +304,8 @@ def test_a_fit_is_given_every_pair_and_no_other_row(monkeypatch):
             assert_same_vector(given.T @ given, torch.from_numpy(expected.T @ expected))
         return fit(metric, moves, changes, *rest)
 
-    monkeypatch.setattr(Learned, "refit", noting)
-    monkeypatch.setattr(Metric, "fit", checked)
+    monkeypatch.setattr(Fitted, "refit", noting)
+    monkeypatch.setattr(Kronecker, "fit", checked)
     run(LQNSSO(model.parameters(), max_iter=40), model)
     assert [len(shifts) for shifts, _ in pairs] == [5, 5, 10, 15]
 
@@ -315,7 +315,7 @@ def test_a_move_that_shows_nothing_teaches_nothing(predicted, descent, monkeypat
     problem, secant = Quadratic(), Free.secant
     monkeypatch.setattr(Free, "secant", lambda *a: secant(*a)._replace(predicted=predicted, descent=descent))
     run(optimizer := LQNSSO([problem.x], max_iter=3), problem)
-    assert len((space := optimizer._descent.rule.space).basis) == 4 and not space.model.parts[0].any()
+    assert len((space := optimizer._driver.rule.space).basis) == 4 and not space.model.parts[0].any()
 
 
 @pytest.mark.parametrize("lr", [0.02, 1.0, 3.0])  # from a short trial the search goes on, and the path bends
@@ -323,7 +323,7 @@ def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
     problem, secant, ranges = Bumpy(30), Boxed.secant, []
 
     def checked(region, move, setting):
-        result, space = secant(region, move, setting), optimizer._descent.rule.space
+        result, space = secant(region, move, setting), optimizer._driver.rule.space
         D, s, y = (
             torch.from_numpy(rows_of(space)),
             move.new.x - move.old.x,
@@ -365,7 +365,7 @@ def test_a_search_that_runs_on_along_a_bound_gives_the_true_move(side, bound, be
             ((side * x - torch.tensor([0.4, 1.0])) ** 2 / torch.tensor([1, 9])).sum() + 0.1 * side * -x[1] + 9
         ),
     )
-    np.testing.assert_allclose(seen[0].shift @ rows_of(optimizer._descent.rule.space), x.detach())
+    np.testing.assert_allclose(seen[0].shift @ rows_of(optimizer._driver.rule.space), x.detach())
     assert (x[0] == side * bound) == bends == bool(seen[0].scale_range)
 
 
@@ -395,8 +395,8 @@ def test_a_blocked_move_is_tried_in_part_and_stiffens_the_face_sooner(share, fla
 
 def boxed_model(space):
     view = FlatView([torch.zeros(SIZE).double()], GroupHandle())
-    face = Face(view, space.basis)
-    face.move_to(face.held.clone())
+    face = ActiveSet(view, space.basis)
+    face.move_to(face.mask.clone())
     return BoxModel(view, space.basis, face, space.model), face
 
 
@@ -410,7 +410,7 @@ def test_the_rounds_of_a_hard_model_end_and_are_judged_as_a_dense_ones():
         move, share, free, _ = box_minimum(space, gradient, free, -low, high)
         best, has_grown = model.minimum(gradient, space.gradient, -low, high)
         assert_same_vector(best.move, move)
-        assert torch.equal(face.held, ~free) and (best.share, has_grown) == (
+        assert torch.equal(face.mask, ~free) and (best.share, has_grown) == (
             pytest.approx(share),
             not free.all(),
         )
@@ -444,8 +444,8 @@ def test_only_a_large_problem_that_is_all_bounded_shortens_its_history(size, all
     groups = [{"params": [torch.zeros(size)], "bounds": (0, 1)}, {"params": [torch.zeros(1)]}]
     optimizer = LQNSSO(groups[: 2 - all_bounded], 0.0, history_size=history)
     optimizer.step()
-    rule = optimizer._descent.rule
-    assert (rule.space.shortened, rule.space.longest) == sizes and not isinstance(rule.coordinates, Learned)
+    rule = optimizer._driver.rule
+    assert (rule.space.shortened, rule.space.longest) == sizes and not isinstance(rule.preconditioner, Fitted)
 
 
 def test_many_iterations_on_separable_batches_leave_finite_weights():

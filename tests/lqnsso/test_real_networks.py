@@ -85,7 +85,7 @@ def large(monkeypatch):
 
 
 def allocated(optimizer):
-    return len(optimizer._descent.rule.space.basis.rows._rows)
+    return len(optimizer._driver.rule.space.basis.rows._rows)
 
 
 def test_a_large_network_keeps_few_vectors_in_its_first_step_and_none_on_minibatches(large):
@@ -93,7 +93,7 @@ def test_a_large_network_keeps_few_vectors_in_its_first_step_and_none_on_minibat
     assert allocated(optimizer) <= 9
     for _ in range(130):
         run(optimizer, digits(large, 16))
-    assert optimizer._descent is None and F.cross_entropy(large(IMAGES), LABELS) < 0.4
+    assert optimizer._driver is None and F.cross_entropy(large(IMAGES), LABELS) < 0.4
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -135,5 +135,5 @@ def test_a_model_too_large_for_the_shortest_history_is_refused_before_anything_h
         patch.setattr("torch_sso._vector.allocation._host_bytes_available", lambda: 13 * before.nbytes)
         with pytest.raises(torch.OutOfMemoryError, match=r"at least .* GiB for 14 copies"):
             optimizer.step(closure)
-    assert not closure.calls and optimizer._descent is None and torch.equal(flat(model.parameters()), before)
+    assert not closure.calls and optimizer._driver is None and torch.equal(flat(model.parameters()), before)
     assert optimizer.step(closure) > model()

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_sso import LQNSSO, minimize
 from torch_sso.minimization._batch.models import Dense, Pairs
-from torch_sso.minimization._single.general import _Model
+from torch_sso.minimization._inverse_hessian import model_of
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 MODELS = pytest.mark.parametrize("history_size", [None, 4], ids=["dense", "pairs"])
@@ -110,7 +110,7 @@ def test_it_learns_as_the_optimizer_does_from_the_same_moves(seed):
     torch.testing.assert_close(problem.x.detach(), path[-1], atol=1e-9, rtol=0)
     vector = torch.randn(12).double()
     torch.testing.assert_close(
-        (result.inverse_hessian @ vector[None])[0], _Model(optimizer._descent.rule.space)(vector)
+        (result.inverse_hessian @ vector[None])[0], model_of(optimizer._driver.rule, vector) @ vector
     )
 
 

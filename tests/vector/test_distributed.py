@@ -82,7 +82,7 @@ def keeps_its_shard_and_sends_little(rows, folder):
             0 < max(call.args[0].numel() for call in spy.call_args_list) <= (9 if name == "adaptive" else 25)
         )
         if name == "adaptive":
-            held = optimizer._descent.view.length
+            held = optimizer._driver.view.length
         else:
             held = len(flat(optimizer._run.histories.all[0].jumper.directions[0].values()))
         assert held == (18, 8)[dist.get_rank()]
@@ -137,7 +137,9 @@ def learns_a_metric(rows, folder):
     run(optimizer, lambda: sharded(rows), 4)
     run(other, lambda: resumed(rows), 4)
     run(whole, single, 4)
-    assert optimizer._descent.rule.coordinates.fits >= 4 and torch.equal(gathered(sharded), gathered(resumed))
+    assert optimizer._driver.rule.preconditioner.fits >= 4 and torch.equal(
+        gathered(sharded), gathered(resumed)
+    )
     torch.testing.assert_close(gathered(sharded), flat(single.parameters()), atol=1e-6, rtol=0)
     with pytest.warns(UserWarning, match="cannot be sharded"):
         other.load_state_dict(unsharded)
@@ -185,7 +187,7 @@ def keeps_to_tensor_bounds(rows, folder):
     optimizer = BOUNDED["bounded-metric"](model.parameters())
     run(optimizer, lambda: model(rows), 2)
     optimizer.load_state_dict(optimizer.state_dict())
-    assert optimizer._descent.rule.coordinates.fits and 0.199 < gathered(model)[-6:-1].abs().max() <= 0.2
+    assert optimizer._driver.rule.preconditioner.fits and 0.199 < gathered(model)[-6:-1].abs().max() <= 0.2
 
 
 def balances_alike_on_every_rank(rows, folder):

@@ -71,7 +71,7 @@ def test_half_precision_trains_with_float32_history(dtype):
     optimizer, start = LQNSSO(model.parameters()), model().item()
     run(optimizer, model, 4)
     assert model().item() < start / 4
-    assert optimizer._descent.rule.space.basis.rows._chunks[0].dtype == torch.float32
+    assert optimizer._driver.rule.space.basis.rows._chunks[0].dtype == torch.float32
 
 
 def test_float16_parameters_never_overflow():

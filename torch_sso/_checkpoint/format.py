@@ -1,8 +1,8 @@
 """The checkpoint layout, which docs/checkpoints.md describes.
 
 Tools for large models expect what Adam saves: `state` with named tensors for each parameter, and
-`param_groups`. So vectors are cut up by parameter, and all else is one JSON string in the first group, which
-also keeps float64 matrices safe from casts.
+`param_groups`. So vectors are cut up by parameter, and all else is one JSON string in the first group, whose
+large matrices go into a tensor of bytes, which keeps them safe from casts.
 
 `torch.distributed.checkpoint` loads into a template from `state_dict()`, and passes over what only one side
 has. So every slot is always there, in zeros if it is unused, and each parameter's entry carries a stamp that
@@ -11,6 +11,7 @@ ties it to its header.
 
 import json
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -18,7 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_sso._checkpoint.snapshot import as_json
+from torch_sso._checkpoint.arrays import decoded, encoded, unpacked
 from torch_sso._vector.flat import Groups, all_params
 from torch_sso._vector.ranks import all_reduce
 from torch_sso._warn import warn
@@ -26,6 +27,7 @@ from torch_sso._warn import warn
 FORMAT_VERSION = 4
 DESCENT, WRAPPER = "torch_sso", "torch_sso_wrapper"  # the keys of the two kinds of header
 PREFIXES = {DESCENT: "sso_", WRAPPER: "projective_"}  # and what the names of their entries begin with
+PLANNED = "entries"  # in a header: what the planner has loaded beside a flattened state
 StateDict = dict[str, Any]
 Entry = dict[str, Any]  # what is saved for one parameter, by name
 
@@ -103,6 +105,44 @@ def _shapes(groups: Groups) -> list[list[int] | None]:
     return [None if is_lazy(param) else list(param.shape) for param in all_params(groups)]
 
 
+@dataclass
+class Saved:
+    """One optimizer's part of a checkpoint. `groups` has the body's options too.
+
+    There is an entry for each of the loading optimizer's `params`, which may be empty.
+    """
+
+    version: int
+    identity: dict[str, Any]
+    body: dict[str, Any]
+    groups: Groups
+    params: list[Tensor]
+    entries: list[Entry]
+    is_another_ranks: bool = False
+
+    @property
+    def shapes(self) -> list[list[int] | None]:
+        return _shapes([{"params": self.params}])
+
+    def entries_of(self, members: list[int]) -> list[Entry | None]:
+        """Of the parameters at these positions. Tools leave out that of a frozen one, which gives None."""
+        if self.is_another_ranks:
+            raise Lost(
+                "under FSDP1 each rank has a history of its own, and this is not known to be each rank's"
+            )
+        for position in members:
+            param, entry = self.params[position], self.entries[position]
+            if is_lazy(param):
+                raise Lost(f"parameter {position} is lazy. Load the model's weights before the optimizer")
+            if not entry and param.requires_grad:
+                refuse(f"it is incomplete or damaged: it has no history for parameter {position}")
+            if entry and entry.get("stamp") != self.body["stamp"]:
+                raise Lost(
+                    f"the entry of parameter {position} was not saved with it, as after a partial load"
+                )
+        return [self.entries[position] or None for position in members]
+
+
 @dataclass(frozen=True)
 class Layout:
     """Adds one optimizer's header, under `key`, and its entries, and takes them out again.
@@ -127,22 +167,26 @@ class Layout:
     ) -> StateDict:
         """Return `checkpoint` with the header, and the entries of the parameters at these positions."""
         ids, state = saved_ids(checkpoint, groups), dict(checkpoint["state"])
-        for position, entry in entries.items():
-            named = {self.prefix + name: value for name, value in {**entry, "stamp": stamp}.items()}
+        body = {"shapes": _shapes(groups), "fsdp1": fsdp1_rank(groups), **body, "stamp": stamp}
+        # The wrapper's arrays are small, and must outlast any entry that a tool drops.
+        text, first_stamp = encoded(body, stamp if entries and self.key == DESCENT else None)
+        for place, (position, entry) in enumerate(entries.items()):
+            entry = {**entry, "stamp": stamp if place or first_stamp is None else first_stamp}
+            named = {self.prefix + name: value for name, value in entry.items()}
             state[ids[position]] = {**state.get(ids[position], {}), **named}
-        body = {"shapes": _shapes(groups), "fsdp1": fsdp1_rank(groups), "stamp": stamp, **body}
-        header = {
-            "format_version": FORMAT_VERSION,
-            **self.identity,
-            "body": json.dumps(body, default=as_json),
-        }
+        header = {"format_version": FORMAT_VERSION, **self.identity, "body": text}
         first, *others = checkpoint["param_groups"]
         return {**checkpoint, "state": state, "param_groups": [{**first, self.key: header}, *others]}
 
-    def read_body(self, checkpoint: StateDict, groups: Groups) -> dict[str, Any] | None:
-        """The header's body with its `version`, if it suits these groups, or None if there is no header."""
-        saved_ids(checkpoint, groups)
-        header = find_header(checkpoint, self.key)
+    def names(self, checkpoint: StateDict, groups: Groups) -> list[tuple[Tensor, list[str]]]:
+        """Of each parameter's entries in a checkpoint that has just been written."""
+        entries = (checkpoint["state"].get(key, ()) for key in saved_ids(checkpoint, groups))
+        named = zip(all_params(groups), (list(filter(self._is_ours, entry)) for entry in entries))
+        return [(param, names) for param, names in named if names]
+
+    def open(self, checkpoint: StateDict, groups: Groups) -> Saved | None:
+        """Return our part, in the format that it has, if it suits these groups, or None if there is none."""
+        ids, header = saved_ids(checkpoint, groups), find_header(checkpoint, self.key)
         if header is None:
             return None
         if header.get("format_version") not in range(1, FORMAT_VERSION + 1):
@@ -153,40 +197,31 @@ class Layout:
         for name, value in self.identity.items():
             if header.get(name) != value:
                 refuse(f"its {name} is {header.get(name)!r}, not {value!r}")
-        body = {"fsdp1": None, **json.loads(header["body"]), "version": header["format_version"]}
-        if body["fsdp1"] or fsdp1_rank(groups):
-            return body  # FSDP1 reshapes parameters, and only `entries` depends on their shapes
-        for position, (theirs, ours) in enumerate(zip(body["shapes"], _shapes(groups))):
+        entries, data = [], None
+        for key in ids:
+            saved = {**checkpoint["state"].get(key, {}), **header.get(PLANNED, {}).get(key, {})}
+            names = [name for name in saved if self._is_ours(name) and saved[name] is not None]
+            entries.append({name.removeprefix(self.prefix): saved[name] for name in names})
+            if "stamp" in entries[-1]:
+                entries[-1]["stamp"], carried = unpacked(entries[-1]["stamp"])
+                data = carried if data is None else data
+        body = {"fsdp1": None, **json.loads(header["body"], object_hook=partial(decoded, data=data))}
+        # FSDP1 reshapes parameters, and only the entries depend on their shapes.
+        shapes = [] if body["fsdp1"] or fsdp1_rank(groups) else _shapes(groups)
+        for position, (theirs, ours) in enumerate(zip(body["shapes"], shapes)):
             if theirs != ours and theirs is not None and ours is not None:
                 refuse(
                     f"it is for another model, whose parameter {position} has shape {tuple(theirs)} "
                     f"rather than {tuple(ours)}"
                 )
-        return body
-
-    def entries(
-        self, checkpoint: StateDict, groups: Groups, body: dict[str, Any], members: list[int]
-    ) -> list[Entry | None]:
-        """Of the parameters at these positions. Tools leave out that of a frozen one, which gives None."""
-        params, shapes, ids = all_params(groups), _shapes(groups), saved_ids(checkpoint, groups)
-        if _is_another_ranks(body, groups):
-            raise Lost(
-                "under FSDP1 each rank has a history of its own, and this is not known to be each rank's"
-            )
-        found: list[Entry | None] = []
-        for position in members:
-            saved = checkpoint["state"].get(ids[position], {})
-            entry = {name.removeprefix(self.prefix): saved[name] for name in saved if self._is_ours(name)}
-            if shapes[position] is None:
-                raise Lost(f"parameter {position} is lazy. Load the model's weights before the optimizer")
-            if not entry and params[position].requires_grad:
-                refuse(f"it is incomplete or damaged: it has no history for parameter {position}")
-            if entry and entry.get("stamp") != body.get("stamp"):
-                raise Lost(
-                    f"the entry of parameter {position} was not saved with it, as after a partial load"
-                )
-            found.append(entry or None)
-        return found
+        options = [
+            {name: value for name, value in group.items() if not isinstance(value, dict) or value}
+            for group in self.strip(checkpoint)["param_groups"]
+        ]
+        for group, own in zip(options, body.pop("groups", ())):
+            group.update(own)
+        version, params = header["format_version"], all_params(groups)
+        return Saved(version, self.identity, body, options, params, entries, _is_another_ranks(body, groups))
 
     def strip(self, checkpoint: StateDict) -> StateDict:
         """Return `checkpoint` without this optimizer's header and entries."""

@@ -4,13 +4,8 @@ from typing import Any
 
 import torch
 
-from torch_sso._checkpoint.format import FORMAT_VERSION, StateDict, refuse
+from torch_sso._checkpoint.format import FORMAT_VERSION, StateDict
 from torch_sso._checkpoint.snapshot import Build, M, Method, Snapshot
-
-
-def check_pickle(version: int) -> None:
-    if version > FORMAT_VERSION:
-        refuse("it was pickled in a newer format version. Upgrade torch_sso")
 
 
 class Checkpointed(torch.optim.Optimizer):
@@ -57,8 +52,6 @@ class Checkpointed(torch.optim.Optimizer):
         return {**state, "_format_version": FORMAT_VERSION}
 
     def _read_pickle(self, state: dict[str, Any], build: Build[M]) -> M | None:
-        state = dict(state)
-        check_pickle(state.pop("_format_version"))
         frozen = state.pop("_frozen", None)
         torch.optim.Optimizer.__setstate__(self, state)
         if frozen is None:

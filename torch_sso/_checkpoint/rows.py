@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._checkpoint.format import Entry, Lost, refuse
+from torch_sso._checkpoint.format import Entry, Lost, Saved, refuse
 from torch_sso._checkpoint.shards import export, own_part
-from torch_sso._checkpoint.snapshot import Method, Snapshot, decode_array, encode_array
+from torch_sso._checkpoint.snapshot import Method, Snapshot
 from torch_sso._vector.allocation import zeros_on_demand
-from torch_sso._vector.flat import local
+from torch_sso._vector.flat import entry_count, local
 from torch_sso._vector.transfer import copy_each
 
 
@@ -24,28 +25,27 @@ def write_rows(method: Method) -> tuple[dict[str, Any], list[Entry]]:
     for row, vector in enumerate(stacked):
         copy_each([stack[row] for stack in stacks], view.split(vector.cpu()).pieces)
     entries = [{"rows": export(stack, param, True)} for stack, param in zip(stacks, view.params)]
-    more_rows = [encode_array(vector.cpu().numpy()) for vector in more]
+    more_rows = np.stack([vector.cpu().numpy() for vector in more]) if more else None
     return {"method": tree, "rows": len(stacked), "more_rows": more_rows}, entries
 
 
-def read_rows(body: dict[str, Any], entries: list[Entry | None], params: list[Tensor], key: str) -> Any:
-    """The method's state. Formats 1 and 2 have the stack under `key`."""
+def read_rows(saved: Saved) -> tuple[list[Tensor], Any]:
+    """Return the method's parameters, and its state with this rank's part of each vector."""
+    body, entries = saved.body, saved.entries_of(saved.body["members"])
     if None in entries:
         raise Lost("some of the parameters that it spans are frozen now")
-    parts = [stack_of(entry, param, body, key) for entry, param in zip(entries, params) if entry]
-    rows, more = torch.cat(parts, 1), list(map(decode_array, body.get("more_rows", ())))
-    return Snapshot(
-        body["method"], [*rows, *(torch.from_numpy(row).to(rows.device) for row in more)]
-    ).decode()
+    params, count = [saved.params[position] for position in body["members"]], body["rows"]
+    rows = list(_joined([entry["rows"] for entry in entries if entry], params, count))
+    if body["more_rows"] is not None:  # these are whole, since a sharded run has none
+        parts = torch.from_numpy(body["more_rows"]).split(list(map(entry_count, params)), 1)
+        stacks = [part.reshape(len(part), *p.shape, *[2] * p.is_complex()) for part, p in zip(parts, params)]
+        rows += _joined(stacks, params, len(stacks[0])).to(rows[0].device)
+    return params, Snapshot(body["method"], rows).decode()
 
 
-def stack_of(entry: Entry, param: Tensor, body: dict[str, Any], key: str) -> Tensor:
-    """This rank's part of the vectors that are in use, of shape (vectors, entries)."""
-    saved = entry["rows"] if body["version"] > 2 else entry[key]
-    # Formats 1 and 2 put a plain stack into a tuple, and the second half of a long one into imaginary parts.
-    saved = saved[0] if isinstance(saved, tuple | list) else saved
-    stack = own_part(saved, param, True)
-    stack = (stack.movedim(-1, 0).flatten(0, 1) if saved.is_complex() else stack)[: body["rows"]]
-    if len(stack) != body["rows"] or stack.shape[1:].numel() != local(param).numel():
+def _joined(stacks: list[Tensor], params: list[Tensor], count: int) -> Tensor:
+    """This rank's part of the first `count` vectors, as the rows of a matrix."""
+    parts = [own_part(stack, param, True)[:count] for stack, param in zip(stacks, params)]
+    if any(part.shape != (count, *local(param).shape) for part, param in zip(parts, params)):
         refuse("its vectors have another length, so it is for another model or another sharding")
-    return stack.reshape(len(stack), stack.shape[1:].numel())
+    return torch.cat([part.reshape(count, part.shape[1:].numel()) for part in parts], 1)

@@ -1,19 +1,14 @@
 """A method's state as plain data, for checkpoints, for pickling and for a change of dtype or device."""
 
-import base64
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_sso._vector.flat import FlatView
-from torch_sso._vector.matrices import Array
-
-_KINDS = {"float32": "<f4", "float64": "<f8"}
 
 
 class Method(Protocol):
@@ -56,39 +51,16 @@ class Snapshot:
             if isinstance(leaf, Tensor):
                 vectors.append(leaf)
                 return {"row": len(vectors) - 1}
-            return as_json(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+            return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
         return _map(encode, method.state()), vectors
 
     def decode(self) -> Any:
-        def decode(leaf: Any) -> Any:
-            if not isinstance(leaf, dict):
-                return leaf
-            return self.rows[leaf["row"]] if "row" in leaf else decode_array(leaf)
-
-        return _map(decode, self.tree)
-
-
-def as_json(value: Array | np.generic) -> Any:
-    return value.item() if isinstance(value, np.generic) else encode_array(value.astype(np.float64))
-
-
-def decode_arrays(tree: Any) -> Any:
-    return _map(lambda leaf: decode_array(leaf) if isinstance(leaf, dict) else leaf, tree)
-
-
-def encode_array(array: NDArray[np.floating]) -> dict[str, Any]:
-    kind = "float32" if array.dtype == np.float32 else "float64"
-    return {"shape": array.shape, kind: base64.b64encode(array.astype(_KINDS[kind]).tobytes()).decode()}
-
-
-def decode_array(encoded: dict[str, Any]) -> NDArray[Any]:
-    kind = "float32" if "float32" in encoded else "float64"
-    return np.frombuffer(base64.b64decode(encoded[kind]), _KINDS[kind]).reshape(encoded["shape"]).copy()
+        return _map(lambda leaf: self.rows[leaf["row"]] if isinstance(leaf, dict) else leaf, self.tree)
 
 
 def _map(convert: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, dict) and tree.keys() not in ({"row"}, {"shape", "float64"}):
+    if isinstance(tree, dict) and tree.keys() != {"row"}:
         return {key: _map(convert, value) for key, value in tree.items()}
     if isinstance(tree, list):
         return [_map(convert, value) for value in tree]

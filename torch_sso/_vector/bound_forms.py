@@ -29,11 +29,13 @@ def two_sides(bounds: Any) -> tuple[Any, Any]:
         are_pairs = all(isinstance(each, kinds) and _is_pair(each) for each in bounds)
     if are_pairs and len(bounds) == 2:
         (a, b), (c, d) = bounds.tolist() if is_array else bounds
-        raise TypeError(
-            f"These bounds are ambiguous. As a pair for each entry, as in SciPy, they are {a} to {b} and {c} "
-            f"to {d}. As the lows and the highs, as in BoTorch, they are {a} to {c} and {b} to {d}. Give "
-            "the sides as two tensors: bounds=(low, high)."
-        )
+        are_pairs, are_sides = _is_range(a, b) and _is_range(c, d), _is_range(a, c) and _is_range(b, d)
+        if are_pairs and are_sides and (b != c or b is None):
+            raise TypeError(
+                f"These bounds are ambiguous. As a pair for each entry, as in SciPy, they are {a} to {b} and "
+                f"{c} to {d}. As the lows and the highs, as in BoTorch, they are {a} to {c} and {b} to {d}. "
+                "Give the sides as two tensors: bounds=(low, high)."
+            )
     if are_pairs and len(bounds):
         bounds = bounds.T if is_array else list(zip(*bounds))
     if len(bounds) != 2:
@@ -51,6 +53,12 @@ def describe(value: Any) -> str:
     if isinstance(value, Tensor | np.ndarray):
         return f"{value.dtype} in the shape {tuple(value.shape)}"
     return type(value).__name__
+
+
+def _is_range(low: Any, high: Any) -> bool:
+    """Whether a finite number lies in it."""
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    return bool(-math.inf < high >= low < math.inf)
 
 
 def _is_pair(item: Any) -> bool:

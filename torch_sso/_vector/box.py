@@ -51,14 +51,6 @@ class Box:
         span = slice(*self._view.offsets[member : member + 2])
         return piece.clamp(self.low[span].view(piece.shape), self.high[span].view(piece.shape))
 
-    def downhill_side(self, gradient: Tensor) -> Tensor:
-        """The bound that each entry goes towards."""
-        return torch.where(gradient > 0, self.low, self.high)
-
-    def held(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The entries that the gradient presses against a bound. One whose gradient is NaN is not."""
-        return (x == self.downhill_side(gradient)) & (gradient == gradient)
-
 
 def _own_part(side: Tensor, param: Any) -> Tensor:
     if not is_sharded(param) or not side.dim():

@@ -45,6 +45,12 @@ def local_rows(param: Any) -> slice | None:
     return slice(start, min(start + each, rows))
 
 
+def sharded_sides(param: Any) -> set[int]:
+    """0 if the matrix's rows are spread over ranks, and 1 if its columns are."""
+    placements = param.placements if is_sharded(param) else ()
+    return {min(placement.dim, 1) for placement in placements if hasattr(placement, "dim")}
+
+
 def block_size(side: int, largest: int) -> int:
     """At most `largest`, and a divisor of `side` if there is one above half of that."""
     fewest = math.ceil(side / largest)

@@ -1,9 +1,11 @@
 """Keeps the optimizer's own products exact while the closure runs at whatever precision the user chose."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 
+T = TypeVar("T")
 _BACKENDS: dict[str, Any] = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}
 _HAS_SETTINGS_PER_BACKEND = hasattr(torch.backends, "fp32_precision")  # since torch 2.9
 
@@ -20,6 +22,15 @@ class UserPrecision:
         self._autocast = False
         self._level: str | None = None
         self._per_backend: dict[str, str] = {}
+
+    def as_the_user(self, action: Callable[..., T], *arguments: Any) -> T:
+        """Run it at the user's precision, while that is suspended otherwise."""
+        torch.clear_autocast_cache()  # inside an autocast block, the cached casts are the last trial's
+        self.restore()
+        try:
+            return action(*arguments)
+        finally:
+            self.suspend()
 
     def suspend(self) -> None:
         """The settings are read each time, because a closure may change them."""

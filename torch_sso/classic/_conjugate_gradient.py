@@ -6,9 +6,9 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from torch_sso import _checks
-from torch_sso._loop.objective import Point
-from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._loop.rule import Direction, Move, Rule, SearchingRule, Setting
+from torch_sso._closure.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Move, Rule, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 
 

@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import Unpack
 
-from torch_sso._loop.objective import Point
-from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params
-from torch_sso._loop.rule import Direction, Rule, Setting
+from torch_sso._closure.optimizer import DescentOptimizer, LoopOptions, Params
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Rule, Setting
 from torch_sso._vector.flat import FlatView, all_params, distinct
 from torch_sso.constrained._rule import ConstrainedRule, Projection
 

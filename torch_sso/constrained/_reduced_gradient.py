@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from torch_sso._loop.objective import Point
-from torch_sso._loop.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
-from torch_sso._loop.rule import Direction, Rule, Setting
+from torch_sso._closure.optimizer import DescentOptimizer, LoopOptions, Params, SearchOption
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Rule, Setting
 from torch_sso._vector.flat import FlatView, all_params, distinct
 from torch_sso.constrained._rule import ConstrainedRule
 from torch_sso.constrained._sets import Simplex

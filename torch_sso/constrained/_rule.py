@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, SearchingRule, Setting
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView, local
 from torch_sso._warn import warn
 from torch_sso.constrained._sets import ConvexSet
@@ -17,11 +17,10 @@ Projection = Callable[[Tensor], Tensor]
 class ConstrainedRule(SearchingRule):
     """`projection` is `constraint`, which spans all `params`, with the frozen ones fixed at their values."""
 
-    constrained = True
-
     def __init__(self, view: FlatView, params: list[Tensor], constraint: Projection) -> None:
         super().__init__(view)
         self._params, self._constraint, self.projection = params, constraint, constraint
+        self.constraint = self
         self._values: Tensor | None = None  # of the frozen entries
         self._free = [any(param is member for member in view.params) for param in params]
         if not all(self._free) and not isinstance(constraint, ConvexSet):
@@ -30,7 +29,10 @@ class ConstrainedRule(SearchingRule):
                 "only the trainable parameters to the optimizer, and allow for the rest in the function."
             )
 
-    def refresh_constraint(self) -> bool:
+    def project(self, x: Tensor) -> None:
+        raise NotImplementedError
+
+    def refresh(self) -> bool:
         if all(self._free) or not isinstance(self._constraint, ConvexSet):
             return False
         pieces = [local(param).flatten().cpu() for param in self._params]

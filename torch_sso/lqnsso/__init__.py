@@ -2,19 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._checkpoint.format import Entry, StateDict, refuse
-from torch_sso._loop.callbacks import is_told_to_stop
-from torch_sso._loop.descent import Handover
-from torch_sso._loop.objective import Closure, Loss
-from torch_sso._loop.optimizer import Callback, DescentOptimizer, Params, SearchOption
-from torch_sso._loop.rule import Rule
+from torch_sso._checkpoint.format import Entry, Saved
+from torch_sso._closure.driver import Handover
+from torch_sso._closure.function import Closure, Loss
+from torch_sso._closure.optimizer import Callback, DescentOptimizer, Params, SearchOption
+from torch_sso._solver.callbacks import is_told_to_stop
+from torch_sso._solver.rule import Rule
 from torch_sso._vector.allocation import require_room
 from torch_sso._vector.bound_forms import Bounds
 from torch_sso._vector.bounds import fitted_sides
@@ -25,7 +24,6 @@ from torch_sso._vector.ranks import is_sharded
 from torch_sso._warn import warn
 from torch_sso.lqnsso._choice import asks_for_solver, asks_for_training, check_decay
 from torch_sso.lqnsso._history_size import SHORTEST, USUAL, HistorySize
-from torch_sso.lqnsso._older import training_after
 from torch_sso.lqnsso._published import PublishedRule
 from torch_sso.lqnsso._recheck import Recheck
 from torch_sso.lqnsso._rule import AdaptiveRule
@@ -37,7 +35,6 @@ from torch_sso.report import StepReport
 
 _METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
 _WORKING_VECTORS = 6
-_TRAINING_FORMAT = 4  # the first that has the rule of a training loop
 
 
 class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
@@ -74,8 +71,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             None finds out within a few steps.
         weight_decay: as AdamW's. Any number, even 0, chooses the rule of a training loop also for a closure.
         betas: in a training loop, the memories of the gradient's mean and of its square.
-        callback: called with the report so far after each iteration. It ends the step by returning True or
-            raising StopIteration.
+        callback: called with the report so far after each iteration. It ends the step by raising
+            StopIteration.
         process_group: the ranks over which to average the loss. None finds DDP's.
 
     Example:
@@ -101,14 +98,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     _always_descends = True
     _identity = ("variant",)
     _numel_cache = None
-    _training: Training | None = None  # in place of the descent loop
-    _format_1_options = {
-        **DescentOptimizer._format_1_options,
-        "metric": False,
-        "maximize": False,
-        "max_step": None,
-        "tolerance_relative": None,
-    }
+    _training: Training | None = None  # in place of the solver
 
     def __init__(
         self,
@@ -181,17 +171,17 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
     def _drive(self, closure: Closure | None, in_inference: bool) -> Any:
         check_decay(self.param_groups, self.defaults)
         if self._trains(closure):
-            self._training, self._descent = self._training or Training(Schedule()), None
+            self._training, self._driver = self._training or Training(Schedule()), None
             result = self._training.step(closure, self.param_groups, in_inference)
             self._totals["func_evals"] += closure is not None
             return self._count_move(self._training, result)
         self._training = None
         result = super()._drive(closure, in_inference)
-        if not (descent := self._descent) or not descent.handover:
+        if not (driver := self._driver) or not driver.handover:
             return result
-        self._descent, self._training = None, Training(Schedule(), Recheck())
-        handover, calls = descent.handover, descent.calls
-        del descent  # its memory is free for the other driver
+        self._driver, self._training = None, Training(Schedule(), Recheck())
+        handover, calls = driver.handover, driver.calls
+        del driver  # its memory is free for the other driver
         if handover is Handover.WITH_GRADIENT:
             self._training.move(self.param_groups, result, calls)
             self._count_move(self._training, result)
@@ -285,6 +275,9 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         has_metric = bool(free) and _has_metric(view, free, options)
         return AdaptiveRule(view, _affordable_history(options, view), has_metric, box)
 
+    def _leaves_batches(self, options: dict[str, Any]) -> bool:
+        return bool(options["variant"] == "adaptive")
+
     def _wolfe_curvature(self, options: dict[str, Any]) -> float:
         return 0.9 if options["variant"] == "adaptive" else 0.1
 
@@ -295,23 +288,17 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         entries = {position: under_the_solvers_key(entry, stay_named) for position, entry in entries.items()}
         return {"training": numbers, "weight_decay": self.defaults["weight_decay"]}, entries
 
-    def _read_checkpoint(self, checkpoint: StateDict) -> None:
-        groups, layout, training = self.param_groups, self._layout(), None
-        body = layout.read_body(checkpoint, groups) or {}
-        try:
-            if numbers := body.get("training"):
-                entries = partial(layout.entries, checkpoint, groups, body, numbers["members"])
-                training = Training.restored(groups, numbers, lambda: list(map(unwrapped, entries())))
-            elif body and body["version"] < _TRAINING_FORMAT:
-                training = training_after(body["method"], self._saved_groups(checkpoint, body))
-        except (KeyError, IndexError, TypeError, RuntimeError) as error:
-            refuse(f"it is incomplete or damaged ({error!r})")
-        self._restore(checkpoint, {**body, "method": None, "counts": None} if training else body)
-        self._training = training
-        if "groups" in body:
-            self.defaults["weight_decay"] = body.get("weight_decay")
-        if training:
-            self._counts().update(self._totals)
+    def _read_other_state(self, saved: Saved) -> tuple[Training | None, float | None]:
+        numbers = saved.body["training"]
+
+        def entries() -> list[Entry | None]:
+            return list(map(unwrapped, saved.entries_of(numbers["members"])))
+
+        return numbers and Training.restored(self.param_groups, numbers, entries), saved.body["weight_decay"]
+
+    def _take_other_state(self, state: tuple[Training | None, float | None]) -> bool:
+        self._training, self.defaults["weight_decay"] = state
+        return self._training is not None
 
     def __getstate__(self) -> dict[str, Any]:
         with torch.no_grad():
@@ -319,19 +306,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         return {**super().__getstate__(), "_saved_training": training}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        training = state.pop("_saved_training", None)
-        for options in (state["defaults"], *state["param_groups"]):
-            options.update({"weight_decay": None, "betas": BETAS, **options})
-        if "bounds" not in state["defaults"]:  # pickled by version 0.1
-            for options in (state["defaults"], *state["param_groups"]):
-                options["bounds"] = None
-        is_older = state["_format_version"] < _TRAINING_FORMAT and "_frozen" in state
-        groups = [{"minibatch": None, **group} for group in state["param_groups"]]
-        if older := is_older and training_after(state["_frozen"][1], groups):
-            self._training = older
-            del state["_frozen"]
         super().__setstate__(state)
-        if training:
+        if training := vars(self).pop("_saved_training"):
             numbers, entries = training
             with torch.inference_mode(False), torch.no_grad():
                 self._training = Training.restored(self.param_groups, numbers, lambda: list(entries.values()))

@@ -1,4 +1,4 @@
-"""Which of LQNSSO's two drivers the options ask for. `_loop.changes` finds out where they leave it open."""
+"""Which of LQNSSO's two drivers the options ask for. `_closure.changes` finds out if they do not say."""
 
 from typing import Any
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, Move, SearchingRule, Setting
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Move, SearchingRule, Setting
 from torch_sso._vector.allocation import allocate
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.matrices import Array

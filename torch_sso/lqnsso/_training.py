@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_sso import _checks
-from torch_sso._checkpoint.format import Entry, Lost, fsdp1_rank, positions_of
-from torch_sso._loop.gradient_slots import Leftovers
+from torch_sso._checkpoint.format import Entry, Lost, fsdp1_rank, positions_of, refuse
+from torch_sso._closure.gradient_slots import Leftovers
 from torch_sso._vector.allocation import require_room
 from torch_sso._vector.box import bounded_members
 from torch_sso._vector.flat import FlatView, Groups, all_params, distinct, learning_rates, trainable
@@ -143,8 +143,10 @@ class Training:
     @classmethod
     def restored(cls, groups: Groups, numbers: dict[str, Any], entries: Callable[[], Any]) -> "Training":
         """If the `entries` do not fit, it starts afresh with a warning, where the schedule has got to."""
-        recheck = Recheck(**numbers["recheck"]) if numbers["recheck"] else None
+        recheck = None if numbers["recheck"] is None else Recheck(**numbers["recheck"])
         training = cls(Schedule(**numbers["schedule"]), recheck)
+        if not numbers["members"]:
+            return training
         view = FlatView([all_params(groups)[position] for position in numbers["members"]], GroupHandle())
         try:
             saving.restore(
@@ -153,6 +155,8 @@ class Training:
             training.rule = rule
         except Lost as lost:
             lost.warn("LQNSSO")
+        except RuntimeError as error:
+            refuse(f"it is incomplete or damaged ({error!r})")
         return training
 
 

@@ -97,7 +97,7 @@ def minimize(
         max_step: the most that any entry may move in one trial.
         history_size: how many past steps to keep. None keeps a dense matrix for a small problem.
         callback: called with the result so far after each iteration, or batched, after each call. It ends the
-            run by returning True or raising StopIteration.
+            run by raising StopIteration.
         progress: whether to show a bar.
 
     Example:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._loop.options import checked
+from torch_sso._closure.options import checked
 from torch_sso._vector.bound_forms import describe
 from torch_sso._vector.bounds import fitted_sides
 
@@ -53,13 +53,17 @@ def _as_start(x0: Any) -> Tensor:
         start = x0.detach().clone(memory_format=torch.contiguous_format)
     else:
         try:
-            start = torch.tensor(x0.copy() if isinstance(x0, np.ndarray) else x0)
+            start = torch.tensor(np.array(x0))  # NumPy reads Python's floats as the doubles that they are
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"x0 must be one tensor, array or list of numbers, got {describe(x0)}. For several tensors, "
                 "use the optimizer LQNSSO."
             ) from error
-    return start if start.is_floating_point() or start.is_complex() else start.to(torch.get_default_dtype())
+    return (
+        start
+        if start.is_floating_point() or start.is_complex()
+        else start.to(torch.get_default_dtype() if isinstance(x0, Tensor) else torch.float64)
+    )
 
 
 def differentiate(loss: Any, x: Tensor, shape_is_right: bool, wanted: str) -> Tensor:

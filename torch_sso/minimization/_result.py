@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.transfer import as_tensor
-from torch_sso.report import StopReason
+from torch_sso.report import StopReason, advice_after_run
 
 
 class InverseHessian:
@@ -52,6 +52,11 @@ class Result:
     def inverse_hessian(self) -> InverseHessian:
         return _finished(self._model)
 
+    @property
+    def advice(self) -> str:
+        """The reason in a sentence, with what to try next."""
+        return advice_after_run(self.reason, self.loss.dtype == torch.float64)
+
 
 @dataclass(frozen=True)
 class BatchResult:
@@ -69,6 +74,11 @@ class BatchResult:
     @property
     def inverse_hessian(self) -> InverseHessian:
         return _finished(self._model)
+
+    @property
+    def advice(self) -> np.ndarray[Any, Any]:
+        """For each problem, the reason in a sentence, with what to try next."""
+        return np.frompyfunc(advice_after_run, 2, 1)(self.reason, self.loss.dtype == torch.float64)
 
 
 def _finished(model: InverseHessian | None) -> InverseHessian:

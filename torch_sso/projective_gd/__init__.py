@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso import _checks
-from torch_sso._checkpoint.flattened import shown_when_unflattening
 from torch_sso._checkpoint.format import StateDict
 from torch_sso._checkpoint.optimizer import Checkpointed
-from torch_sso._loop.objective import Closure, Loss
+from torch_sso._closure.function import Closure, Loss
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso.projective_gd import _checkpoint
 from torch_sso.projective_gd._average import averaged
@@ -32,8 +31,8 @@ _DEFAULTS = {"adaptive": (None, 25), "published": (1, 5)}  # subspace_dim and pe
 
 def _inner_attribute(name: str) -> Any:
     # Loading a checkpoint replaces these on the inner optimizer, so they are looked up every time.
-    return shown_when_unflattening(
-        name, lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
+    return property(
+        lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
     )
 
 

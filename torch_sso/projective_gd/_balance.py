@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_sso._vector.flat import Groups
-from torch_sso._vector.matrix_view import matrix_shape
+from torch_sso._vector.matrix_view import matrix_shape, sharded_sides
 from torch_sso._vector.transfer import upload
 from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.projective_gd._judge import Pause, judge
 from torch_sso.projective_gd._layout import Piece, Stack, Vector
-from torch_sso.projective_gd._polar import Polar, sharded_sides
+from torch_sso.projective_gd._polar import Polar
 from torch_sso.projective_gd._source import has_decay
 from torch_sso.projective_gd._space import Space, differs, row_dots
 from torch_sso.projective_gd._storage import Storage, is_large

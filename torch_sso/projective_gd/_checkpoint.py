@@ -17,14 +17,12 @@ from torch_sso._checkpoint.format import (
     has_usual_form,
     packed,
 )
-from torch_sso._checkpoint.optimizer import check_pickle
-from torch_sso._vector.flat import local
+from torch_sso._checkpoint.migration import opened, update_pickle
 from torch_sso.projective_gd._entries import read_histories, write_histories
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._inner import is_private, layers, name_of
 from torch_sso.projective_gd._inner_checkpoint import load_inner, save_inner
 from torch_sso.projective_gd._jump import JumpSettings
-from torch_sso.projective_gd._older import migrate
 from torch_sso.projective_gd._run import Run
 from torch_sso.projective_gd._storage import Storage
 from torch_sso.report import JumpOutcome, JumpReport
@@ -49,32 +47,32 @@ def write(run: Run) -> StateDict:
         "empty": [key for key, entry in checkpoint["state"].items() if isinstance(entry, dict) and not entry],
         "inner_steps": _inner_steps(checkpoint),
         "histories": described,
+        "was_unprotected": False,
     }
-    return _layout(run).write(checkpoint, groups, body, entries, run.steps)
+    layout = _layout(run)
+    checkpoint = layout.write(checkpoint, groups, body, entries, run.steps)
+    run.show_names(layout.names(checkpoint, groups))
+    return checkpoint
 
 
 def read(run: Run, checkpoint: StateDict) -> None:
     run.mend()
     groups, header, present = run.inner.param_groups, find_header(checkpoint, WRAPPER), run.histories
     histories, steps, report = Histories(present.variant, present.settings, present.storage), 0, JumpReport()
-    lost = None
-    if header is not None:
-        layout = _layout(run, header)
-        body = layout.read_body(checkpoint, groups)
-        assert body is not None
+    lost, layout = None, _layout(run, header)
+    if saved := opened(layout, checkpoint, groups):
+        body = saved.body
         histories.settings, steps = JumpSettings(**body["settings"]), body["steps"]
         report = JumpReport(**{**body["report"], "reason": JumpOutcome(body["report"]["reason"])})
         try:
-            _check_privacy(run.inner, body["version"] < 3 or body.get("was_unprotected", False))
-            if not steps and body.get("inner_steps") not in (None, _inner_steps(checkpoint)):
+            _check_privacy(run.inner, body["was_unprotected"])
+            if not steps and body["inner_steps"] not in (None, _inner_steps(checkpoint)):
                 raise Lost("the inner optimizer's state was loaded without one, as after a partial load")
-            histories.all = read_histories(histories, layout, checkpoint, groups, body)
+            histories.all = read_histories(histories, saved)
         except Lost as error:
             lost = error
         checkpoint = layout.strip(checkpoint)
-        checkpoint["state"].update(
-            {key: {} for key in body.get("empty", ()) if key not in checkpoint["state"]}
-        )
+        checkpoint["state"].update({key: {} for key in body["empty"] if key not in checkpoint["state"]})
     load_inner(run.inner, checkpoint.get(_OPAQUE, checkpoint), is_its_own=header is not None)
     run.histories, run.steps, run.report = histories, steps, report
     if lost:
@@ -98,24 +96,20 @@ def pickled(run: Run) -> dict[str, Any]:
         "_group": run.group,
         "_steps": run.steps,
         "_histories": frozen,
+        "_was_unprotected": False,
         "_format_version": FORMAT_VERSION,
     }
 
 
 def unpickled(state: dict[str, Any]) -> Run:
-    check_pickle(state["_format_version"])
+    update_pickle(state, "ProjectiveGD")
     histories = Histories(state["_variant"], state["_settings"], Storage(*state["_storage"]))
     run = Run(state["inner"], histories, state["_group"])
     run.steps, run.report = state["_steps"], state["report"]
     with torch.inference_mode(False), torch.no_grad():
-        frozen = state.get("_histories", [])
-        if "_frozen" in state:  # formats 1 and 2
-            params, tree, rows = state["_frozen"]
-            parts = rows.split([local(param).numel() for param in params], 1)
-            frozen = [(params, *migrate(tree, parts, params, state["_settings"].subspace_dim))]
         try:
-            _check_privacy(run.inner, state["_format_version"] < 3)
-            histories.all = [histories.restored(*each) for each in frozen]
+            _check_privacy(run.inner, state["_was_unprotected"])
+            histories.all = [histories.restored(*each) for each in state["_histories"]]
         except Lost as lost:
             lost.warn("ProjectiveGD")
     return run

@@ -5,14 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sso._checkpoint.format import Entry, Layout, Lost, StateDict, positions_of, refuse
-from torch_sso._checkpoint.rows import stack_of
+from torch_sso._checkpoint.format import Entry, Lost, Saved, positions_of, refuse
 from torch_sso._checkpoint.shards import export, own_part
-from torch_sso._checkpoint.snapshot import decode_arrays
-from torch_sso._vector.flat import Groups, all_params, local
+from torch_sso._vector.flat import Groups, local
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
-from torch_sso.projective_gd._older import migrate
 
 _POSITIONS = ("mean", "last_mean", "first_iterate", "anchor", "seen")  # all other vectors are differences
 
@@ -30,21 +27,13 @@ def write_histories(
     return described, entries
 
 
-def read_histories(
-    into: Histories, layout: Layout, checkpoint: StateDict, groups: Groups, body: dict[str, Any]
-) -> list[History]:
+def read_histories(into: Histories, saved: Saved) -> list[History]:
     """Raises `Lost`, or ValueError if the checkpoint is at fault."""
-    is_old = body["version"] < 3
     found = []
     try:
-        for saved in [body] * (body["method"] is not None) if is_old else body["histories"]:
-            entries = layout.entries(checkpoint, groups, body, saved["members"])
-            params = [all_params(groups)[position] for position in saved["members"]]
-            if is_old:
-                rows = [e and stack_of(e, param, body, layout.key) for e, param in zip(entries, params)]
-                numbers, own = migrate(body["method"], rows, params, body["settings"]["subspace_dim"])  # type: ignore[arg-type]
-            else:
-                numbers, own = decode_arrays(saved), list(map(_own_parts, entries, params))
+        for numbers in saved.body["histories"]:
+            params = [saved.params[position] for position in numbers["members"]]
+            own = map(_own_parts, saved.entries_of(numbers["members"]), params)
             found.append(into.restored(params, numbers, list(map(_Reader, own, params))))
     except (KeyError, IndexError, TypeError) as error:
         refuse(f"it is incomplete or damaged ({error!r})")

@@ -137,7 +137,7 @@ class GradientJumper:
         self._count, self._windows = numbers["count"], numbers["windows"]
         self.curvature, self._lengths = numbers["curvature"], numbers["lengths"]
         self._course = Course(**numbers["course"])
-        self.source = SOURCES[numbers.get("source", "gradients")](self._space)
+        self.source = SOURCES[numbers["source"]](self._space)
         self.directions = [self._new_direction() for _ in self._lengths]
 
     def _new_direction(self) -> Vector:

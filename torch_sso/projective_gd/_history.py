@@ -143,6 +143,14 @@ class History:
                 entry[f"direction_{place}"] = torch.zeros(shape, dtype=dtype, device="cpu")
         return entries
 
+    def names(self) -> list[list[str]]:
+        """Those of `entries`, without making them."""
+        vectors, directions = self._vectors(), [f"direction_{place}" for place in range(self.subspace_dim)]
+        own = (
+            [name for name in vectors if member in vectors[name]] for member in range(len(self.space.params))
+        )
+        return [list(dict.fromkeys(["seen", *names, *directions])) for names in own]
+
     def numbers(self) -> dict[str, Any]:
         return {
             "subspace_dim": self.subspace_dim,

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
-from torch_sso._loop.optimizer import DescentOptimizer
+from torch_sso._closure.optimizer import DescentOptimizer
 from torch_sso._vector.flat import all_params, learning_rates
 from torch_sso._vector.transfer import read_numbers
 
@@ -108,7 +108,7 @@ def keep_to_limits(optimizer: Optimizer) -> None:
 def _our_layers(optimizer: Optimizer) -> list[DescentOptimizer]:
     """A proxy may pass for one, and has no state of its own."""
     return [
-        each for each in layers(optimizer) if isinstance(each, DescentOptimizer) and "_descent" in vars(each)
+        each for each in layers(optimizer) if isinstance(each, DescentOptimizer) and "_driver" in vars(each)
     ]
 
 

@@ -8,20 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_sso._vector.matrix_view import block_size, matrix_shape
-from torch_sso._vector.ranks import is_sharded
+from torch_sso._vector.matrix_view import block_size, matrix_shape, sharded_sides
 from torch_sso._vector.transfer import can_write_product
 from torch_sso.projective_gd._layout import Stack, Vector
 from torch_sso.projective_gd._space import Space
 
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # Jordan et al.'s, from Muon
 _PADDING = 2**18  # multiplications per product that cost a CPU less than a batch of their own
-
-
-def sharded_sides(param: Any) -> set[int]:
-    """0 if the matrix's rows are spread over ranks, and 1 if its columns are."""
-    placements = param.placements if is_sharded(param) else ()
-    return {min(placement.dim, 1) for placement in placements if hasattr(placement, "dim")}
 
 
 class _Strip(NamedTuple):

@@ -1,6 +1,6 @@
 """The wrapper's changing state, and its part in each step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, wraps
 from typing import Any
 
@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_sso._loop.objective import scalar_loss
+from torch_sso._checkpoint.flattened import ShownNames
+from torch_sso._checkpoint.format import PREFIXES, WRAPPER
+from torch_sso._closure.function import scalar_loss
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso._vector.transfer import refuse_capture
 from torch_sso.projective_gd._eager import F, eager
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
-from torch_sso.projective_gd._inner import is_private, loss_scaling, may_move, will_step
+from torch_sso.projective_gd._inner import is_private, loss_scaling, may_move, will_step, with_hooks
 from torch_sso.projective_gd._notices import Notices
 from torch_sso.projective_gd._source import Gradients, Moves
 from torch_sso.projective_gd._tap import Tap, reading_first_call
@@ -58,6 +60,8 @@ class Run:
         self._history: History | None = None  # that of the step under way
         self._reads = self._is_hooked = False  # whether its gradients are read, and whether by the tap
         self._is_torn = False  # while it is at work, so that it stays set if an interrupt ends that work
+        self._shown = ShownNames()
+        self._hides_from: Optimizer | None = None
 
     @property
     def tap(self) -> Tap:
@@ -74,10 +78,20 @@ class Run:
 
     def mend(self) -> None:
         """Drop what an interrupt may have left half written. Call it before any use of the histories."""
+        self._shown.hide()
         if self._is_torn:
             self.histories.clear()
             self.tap.listen(None)
             self._history, self._is_torn = None, False
+
+    def show_names(self, names: Iterable[tuple[Tensor, Iterable[str]]]) -> None:
+        """Until the next `mend`, or until the inner optimizer is stepped or saved by itself."""
+        core = next(reversed(with_hooks(self.inner)), None)
+        if core and self._hides_from is not core:
+            self._hides_from = core
+            core.register_step_pre_hook(eager(self._shown.hide))
+            core.register_state_dict_pre_hook(self._shown.hide)
+        self._shown.show(self.inner, WRAPPER, names)
 
     def step(self, closure: Callable[[], Any] | None, loss: Any) -> Any:
         def prepare() -> Callable[[], Any]:
@@ -141,6 +155,7 @@ class Run:
             return False
         # torch.distributed.checkpoint makes a step with lr = 0 to create the state.
         if not any(map(may_move, groups)):
+            history.choose_matrices(groups)
             self._note_idle_step(history)
             return False
         self._reads = not is_adaptive or self.tap.shows_gradients()
@@ -188,6 +203,12 @@ class Run:
     @_whole
     def _finish_step(self, history: History | None) -> None:
         if history is None:
+            if not self.steps:  # as after the step by which torch.distributed.checkpoint creates the state
+                self.show_names(
+                    (param, [PREFIXES[WRAPPER] + name for name in (*names, "stamp")])
+                    for each in self.histories.all
+                    for param, names in zip(each.space.params, each.names())
+                )
             return
         if self._is_hooked and not history.has_recorded and any(map(is_private, self.tap.layers)):
             return  # Opacus has only added up part of a batch

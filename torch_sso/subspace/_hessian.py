@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_sso._loop.objective import Objective
+from torch_sso._solver.objective import Objective
 from torch_sso._vector.flat import local
 
 
@@ -32,11 +32,11 @@ class _DifferentiableBackward(TorchFunctionMode):
         return None
 
 
-def subspace_hessian(objective: Objective, basis: Tensor) -> Tensor:
-    """`basis @ Hessian @ basisᵀ` at the current parameters, for one closure call."""
+def subspace_hessian(objective: Objective, x: Tensor, basis: Tensor) -> Tensor:
+    """`basis @ Hessian @ basisᵀ` at `x`, for one closure call."""
     view = objective.view
     with _DifferentiableBackward(view.params) as backward:
-        objective.call()
+        objective.function.loss(view.split(x))
     if not backward.calls:
         raise RuntimeError(
             "ExactNewton differentiates the gradient, so the closure must get it from loss.backward(). "

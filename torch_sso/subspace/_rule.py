@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Direction, Move, SearchingRule, Setting
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Direction, Move, SearchingRule, Setting
 from torch_sso._vector.flat import FlatView
 from torch_sso.subspace._hessian import subspace_hessian
 from torch_sso.subspace._spans import Path, Subspace
@@ -47,7 +47,7 @@ class AssembledRule(SearchingRule):
             gradient_changes=-coordinates(self.changes).cumsum(0),
             loss_changes=torch.tensor(self.drops, dtype=torch.float64, device="cpu").cumsum(0),
             scale=steepest.step,
-            hessian=lambda: subspace_hessian(setting.objective, basis),
+            hessian=lambda: subspace_hessian(setting.objective, point.x, basis),
         )
         step = self._step_rule(problem)
         if not isinstance(step, Tensor) or step.shape != problem.gradient.shape:

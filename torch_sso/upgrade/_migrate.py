@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_sso import LQNSSO, SubspaceOptimizer, classic, constrained
 from torch_sso._checkpoint.format import (
@@ -16,12 +15,14 @@ from torch_sso._checkpoint.format import (
     WRAPPER,
     Entry,
     Layout,
+    Saved,
     StateDict,
     find_header,
     saved_ids,
 )
-from torch_sso._checkpoint.rows import stack_of
-from torch_sso._vector.flat import Groups, all_params, local
+from torch_sso._checkpoint.migration import opened
+from torch_sso._closure.checkpoint import read_groups
+from torch_sso._vector.flat import Groups, local
 from torch_sso.lqnsso._choice import asks_for_solver
 from torch_sso.projective_gd._balance import can_balance
 from torch_sso.projective_gd._entries import read_histories, write_histories
@@ -56,17 +57,22 @@ def migrated(checkpoint: StateDict) -> tuple[StateDict, list[str]]:
             continue
         layout = Layout(key, {k: v for k, v in header.items() if k not in ("format_version", "body")})
         groups = _stand_ins(checkpoint, json.loads(header["body"]), key)
-        body = layout.read_body(checkpoint, groups)
-        assert body is not None
-        version = body["version"]
-        if version >= _TODAYS_KEYS and key == WRAPPER:
+        if header["format_version"] >= _TODAYS_KEYS and key == WRAPPER:
             continue
-        new, entries, advice = convert(layout, checkpoint, groups, body)
-        checkpoint = layout.write(layout.strip(checkpoint), groups, new, entries, 0)
+        saved = opened(layout, checkpoint, groups)
+        assert saved is not None
+        entries, advice = convert(saved, groups)
+        stored = layout.strip(checkpoint)
+        if key == DESCENT:  # what the folder's groups lack, or what is to override them
+            saved.body["groups"] = [
+                {name: value for name, value in new.items() if name not in old or value is not old[name]}
+                for new, old in zip(saved.groups, stored["param_groups"])
+            ]
+        checkpoint = layout.write(stored, groups, saved.body, entries, 0)
         if key == DESCENT and entries:
             first = checkpoint["state"][saved_ids(checkpoint, groups)[0]]
             first["prev_loss"] = math.inf  # a template has it, and loading does not read it
-        lines.append(f"Converted {header['optimizer']} from format {version}.{advice}")
+        lines.append(f"Converted {header['optimizer']} from format {saved.version}.{advice}")
     return checkpoint, lines
 
 
@@ -85,53 +91,39 @@ def _stand_ins(checkpoint: StateDict, body: dict[str, Any], key: str) -> Groups:
     return [{"params": [next(each) for _ in group["params"]]} for group in saved]
 
 
-def _descent(
-    layout: Layout, checkpoint: StateDict, groups: Groups, body: dict[str, Any]
-) -> tuple[dict[str, Any], dict[int, Entry], str]:
+def _descent(saved: Saved, groups: Groups) -> tuple[dict[int, Entry], str]:
     """The stacks are padded as the optimizer's own template is, unless that is a training loop's."""
-    entries: dict[int, Entry] = {}
-    kept = {name: value for name, value in body.items() if name not in ("version", "stamp")}
-    if body["method"] is not None:
-        name, members = layout.identity["optimizer"], body["members"]
-        params = [all_params(groups)[position] for position in members]
-        kind = _KINDS[name]
-        takes = inspect.signature(kind).parameters  # the shape depends on neither of these
-        needed = {k: v for k, v in {"lr": 1.0, "constraint": constrained.Ball(1.0)}.items() if k in takes}
-        optimizer = kind([{**group} for group in groups], **needed)
-        if _is_told_of_minibatches(checkpoint):
-            optimizer.load_state_dict(checkpoint)
-            described, entries = optimizer._other_state()
-            return {**kept, **described, "method": None}, entries, ""
-        capacity = optimizer._build(params, optimizer._saved_groups(checkpoint, body)).capacity
-        for position, param, entry in zip(members, params, layout.entries(checkpoint, groups, body, members)):
-            assert entry is not None
-            entries[position] = {"rows": _padded(stack_of(entry, param, body, layout.key), param, capacity)}
-    return kept, entries, ""
+    body, kind = saved.body, _KINDS[saved.identity["optimizer"]]
+    if not (body["method"] or body["training"]) and not any(saved.entries):
+        return {}, ""
+    takes = inspect.signature(kind).parameters  # the shape depends on neither of these
+    needed = {k: v for k, v in {"lr": 1.0, "constraint": constrained.Ball(1.0)}.items() if k in takes}
+    optimizer = kind([{**group} for group in groups], **needed)
+    options = read_groups(saved, groups, optimizer.defaults)
+    if body["training"] and options[0]["minibatch"]:
+        optimizer.param_groups[0]["minibatch"] = True
+        optimizer._take_other_state(optimizer._read_other_state(saved))
+        described, entries = optimizer._other_state()
+        body.update(described)
+        return entries, ""
+    capacity = optimizer._build([saved.params[position] for position in body["members"]], options).capacity
+    entries = {}
+    for position in body["members"]:
+        stack = saved.entries[position]["rows"]
+        entries[position] = {"rows": stack.new_zeros(capacity, *stack.shape[1:])}
+        entries[position]["rows"][: len(stack)] = stack
+    return entries, ""
 
 
-def _padded(stack: Tensor, param: Tensor, capacity: int) -> Tensor:
-    padded = stack.new_zeros(capacity, *local(param).shape)
-    padded[: len(stack)] = stack.view(len(stack), *padded.shape[1:])
-    return padded
-
-
-def _wrapper(
-    layout: Layout, checkpoint: StateDict, groups: Groups, body: dict[str, Any]
-) -> tuple[dict[str, Any], dict[int, Entry], str]:
-    settings, params = JumpSettings(**body["settings"]), all_params(groups)
+def _wrapper(saved: Saved, groups: Groups) -> tuple[dict[int, Entry], str]:
+    settings, params = JumpSettings(**saved.body["settings"]), saved.params
     widest = max((local(param).dtype for param in params), key=lambda dtype: dtype.itemsize)
-    histories = Histories(layout.identity["variant"], settings, Storage(widest, None))
+    histories = Histories(saved.identity["variant"], settings, Storage(widest, None))
     with torch.no_grad():
-        described, entries = write_histories(
-            read_histories(histories, layout, checkpoint, groups, body), groups
-        )
+        saved.body["histories"], entries = write_histories(read_histories(histories, saved), groups)
     for position, entry in entries.items():
         # A new wrapper balances by default, so its template asks for these even if the run did not.
         if can_balance(params[position]) and "anchor" not in entry:
             for name in ("anchor", "last_move", "correction"):
                 entry[name] = torch.zeros_like(entry["seen"])
-    kept: dict[str, Any] = {
-        name: body[name] for name in ("settings", "steps", "report", "empty") if name in body
-    }
-    kept.update(histories=described, was_unprotected=True)
-    return kept, entries, f" Load it into one with subspace_dim={settings.subspace_dim}."
+    return entries, f" Load it into one with subspace_dim={settings.subspace_dim}."

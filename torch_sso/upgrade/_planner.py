@@ -10,10 +10,10 @@ from torch.distributed import tensor as dtensor
 from torch.distributed.checkpoint import DefaultLoadPlanner
 from torch.distributed.checkpoint.metadata import Metadata, TensorStorageMetadata
 
-from torch_sso._checkpoint.format import PREFIXES
+from torch_sso._checkpoint.format import PLANNED, PREFIXES
 
 _STACKS = ("sso_rows", *PREFIXES)  # these have one more dimension than their parameter, in front
-_WHOLE = ("_axes", "_moments")  # and these are the same on every rank
+_WHOLE = ("_axes", "_moments", "_stamp")  # and these are the same on every rank
 
 
 class Planner(DefaultLoadPlanner):
@@ -32,12 +32,28 @@ class Planner(DefaultLoadPlanner):
             stem, _, name = key.rpartition(".")
             if name in PREFIXES or _is_ours(name):
                 saved[stem][name] = description
+        flattened: list[tuple[dict[str, Any], str, dict[str, Any], dict[str, Any]]] = []
         for stem, (holder, keys) in _entries(state_dict).items():
             given = {key: holder.pop(key) for key in keys}
             head, dot, _ = keys[0].rpartition(".")  # a flattened state has the parameter's name in each key
-            holder.update({head + dot + name: _slot(name, each, given) for name, each in saved[stem].items()})
+            slots = {name: _slot(name, each, given) for name, each in saved[stem].items()}
+            holder.update({head + dot + name: slot for name, slot in slots.items()})
+            flattened += [(holder, head, given, slots)] * bool(dot)
         _drop_prev_loss(state_dict, metadata.state_dict_metadata.keys())
         super().set_up_planner(state_dict, metadata, is_coordinator)
+        for arguments in flattened:
+            _pass_by_unflattening(*arguments)
+
+
+def _pass_by_unflattening(
+    holder: dict[str, Any], head: str, asked: dict[str, Any], slots: dict[str, Any]
+) -> None:
+    """Unflattening keeps only the names that the optimizer has `asked` for. The header takes the rest."""
+    holder.update(dict.fromkeys(asked.keys() - holder.keys()))
+    others = {name: slot for name, slot in slots.items() if f"{head}.{name}" not in asked}
+    for key, header in holder.items():
+        if key.rpartition(".")[2] in PREFIXES and isinstance(header, dict):
+            header.setdefault(PLANNED, {})[head.removeprefix("state.")] = others
 
 
 def _drop_prev_loss(template: Any, saved: Container[str]) -> None:

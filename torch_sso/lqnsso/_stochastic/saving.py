@@ -59,7 +59,7 @@ def under_the_solvers_key(entry: Entry, stays_named: bool) -> Entry:
 
     A tuple takes the place of any tensor there, but cannot be sharded.
     """
-    return {**entry, "rows": ()} if stays_named else {"rows": (entry,)}
+    return {**entry, "rows": 0} if stays_named else {"rows": (entry,)}
 
 
 def unwrapped(entry: Entry | None) -> Entry | None:

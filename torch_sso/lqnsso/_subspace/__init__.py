@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_sso._checkpoint.format import Lost
-from torch_sso._loop.objective import Point
-from torch_sso._loop.rule import Memory
+from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Memory
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._history_size import HistorySize
 from torch_sso.lqnsso._subspace.basis import Basis
@@ -20,7 +20,7 @@ class Subspace(Memory):
     """Pads its vectors when the `basis` (D) grows beyond them, and rotates them when it is compressed.
 
     It is full above `size` directions. That is the `usual` number, the `longest` once the objective has
-    held for a while, or `shortened` while entries are held. `row_of` gives a point's gradient as a vector of
+    held for a while, or `shortened` while a bound is active. `row_of` gives a point's gradient as a vector of
     the basis's space.
     """
 
@@ -36,7 +36,7 @@ class Subspace(Memory):
 
     def reset(self) -> None:
         self.basis.clear()
-        # The moves on this objective: so far, before the history may be long, and at the metric's last fit.
+        # The moves on this objective: so far, before the history may be long, and at the last fit.
         self.age = self.wait = self.fitted_at = 0
         self.model, self.calibrated = InverseHessian(1.0), False
         self.gradient: Array = np.zeros(0)
@@ -69,11 +69,11 @@ class Subspace(Memory):
         return padded
 
     def take_gradient(self, point: Point) -> None:
-        """Extend the basis by it, unless entries are held."""
+        """Extend the basis by it, unless a bound is active."""
         basis, row, norm = self.basis, self._row_of(point), point.gradient_norm
         if not norm:
             self.gradient = np.zeros(len(basis))
-        elif point.held is not None and len(basis):
+        elif point.active is not None and len(basis):
             self.gradient = basis.project(row, norm)
         else:
             self.gradient = basis.extend(row, norm, exact=row is point.projected)
@@ -86,7 +86,7 @@ class Subspace(Memory):
 
     def _follow_gradient(self, point: Point) -> None:
         if point.gradient_norm:
-            self.size = min(self.shortened if point.held is not None else self._free_size(), self._limit)
+            self.size = min(self.shortened if point.active is not None else self._free_size(), self._limit)
         self.model.grow(len(self.basis))
         self.last_move, *self.last_pair = map(self.padded, [self.last_move, *self.last_pair])
 
@@ -96,25 +96,31 @@ class Subspace(Memory):
             self.pairs = [*self.pairs, [shift / root, change / root]][-self._most_pairs :]
 
     def compress(self) -> None:
-        """To half the size: what the next move needs, and then the most unusual directions."""
-        needed, size = [self.gradient, self.model.times(self.gradient), self.last_move], self.size // 2
+        """To half the size."""
+        self.basis.rotate(self._compress_model(self.size // 2))
+
+    def _compress_model(self, size: int) -> Array:
+        """Keep what the next move needs, and then the most unusual directions. Return the rotation."""
+        needed = [self.gradient, self.model.times(self.gradient), self.last_move]
         if (
             self.size == self.shortened < self.usual and self.last_pair
         ):  # the gradient is not in the span then
             needed, size = self.last_pair, self.size // 3  # which halves the cost of compressing
         rotation = self.model.compress(needed, min(self.size, max(len(needed), size)))
-        self.basis.rotate(rotation)
         self.gradient, self.last_move = self.gradient @ rotation, self.last_move @ rotation
         self.last_pair, self.pairs = [], []  # they no longer lie in the span
+        return rotation
 
     def state(self) -> dict[str, Any]:
         model = {"scale": self.model.unexplored_scale, "parts": self.model.parts}
         return {**super().state(), "basis": self.basis.state(), "model": model, "history_size": self.size}
 
     def load(self, state: dict[str, Any]) -> None:
-        if len(state["basis"]["rows"]) > self.basis.capacity:
-            raise Lost("it is longer than sharded parameters allow")
-        super().load({"pairs": [], "age": 0, "wait": 0, "fitted_at": 0, **state})  # format 1 lacks them
-        self.basis.load(state["basis"])
-        self.size = min(state.get("history_size", self.size), self.longest)
+        super().load(state)
+        self.size, basis = min(state["history_size"], self.longest), state["basis"]
         self.model = InverseHessian(state["model"]["scale"], state["model"]["parts"])
+        if len(basis["rows"]) > self.basis.capacity:  # sharded parameters have a shorter history
+            rotation, rows = self._compress_model(self.size), torch.stack(basis["rows"])
+            weights = (torch.from_numpy(rotation).T @ torch.from_numpy(basis["factor"])).to(rows)
+            basis = {"factor": np.eye(len(weights)), "rows": list(weights @ rows)}
+        self.basis.load(basis)

@@ -11,7 +11,7 @@ from torch_sso.lqnsso._subspace.square import Square, times
 
 # The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
 # short ones.
-_STEERING = 1.0, 0.5
+_SCALING_POWERS = 1.0, 0.5
 
 
 class InverseHessian:
@@ -112,15 +112,14 @@ class Secant(NamedTuple):
     expected: Array  # the y of the model
     descent: float  # -sᵀg at the start
     predicted: float  # the sᵀy of the model
-    scale_range: tuple[float, float] | None = None  # for γ, if the move changed which entries are held
-    was_too_long: bool = False  # whether the search had to shorten the first trial
+    scale_range: tuple[float, float] | None = None  # for γ, if the move changed the active set
 
-    def steer(self, model: InverseHessian, ratio: float) -> None:
-        """Rescale γ by `ratio` (b), predicted over observed curvature. On a new face that says little."""
-        rise, fall = _STEERING
+    def rescale(self, model: InverseHessian, ratio: float) -> None:
+        """Rescale γ by `ratio` (b), predicted over observed curvature, within the `scale_range`."""
+        rise, fall = _SCALING_POWERS
         least, most = self.scale_range or (0.0, math.inf)
-        steered = model.unexplored_scale * ratio ** (rise if ratio > 1 else fall)
-        model.unexplored_scale = min(max(steered, least), most)
+        scaled = model.unexplored_scale * ratio ** (rise if ratio > 1 else fall)
+        model.unexplored_scale = min(max(scaled, least), most)
 
 
 def damped(step: Array, change: Array, expected: Array) -> Array:

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from torch_sso._loop.callbacks import is_told_to_stop
+from torch_sso._solver.callbacks import is_told_to_stop
 from torch_sso._vector.precision import UserPrecision
 from torch_sso.minimization._batch.function import Function
-from torch_sso.minimization._batch.ledger import Ledger
 from torch_sso.minimization._batch.lockstep import Lockstep
-from torch_sso.minimization._batch.models import Dense, Pairs
+from torch_sso.minimization._batch.models import Dense, Model, Pairs
 from torch_sso.minimization._batch.points import Points
+from torch_sso.minimization._batch.results import Results
 from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult
@@ -31,32 +31,29 @@ def solve(
         )
     if start.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"With batched=True, x0 must be float32 or float64, got {start.dtype}.")
-    ledger, precision = Ledger(start), UserPrecision(start.device)
+    results, precision = Results(start), UserPrecision(start.device)
     if not len(start):
-        return ledger.result(True)
-    most_calls, finished = limits.max_eval or min(1000 + 100 * start[0].numel(), MOST_CALLS), 0
+        return results.result(True)
+    finished, stops = 0, False
     precision.suspend()
     try:
-        for block, size in _blocks(problem, limits, precision, ledger, callback is None):
+        for block, size in _blocks(problem, limits, precision, results, callback is None):
             left, finished = size, finished + size
             while left:
-                stops = False
-                if callback and block.calls > 1:
+                if callback and block.calls > 1 and not stops:
                     block.write()
-                    precision.restore()
-                    stops = is_told_to_stop(callback, ledger.result(False))
-                    precision.suspend()
+                    stops = precision.as_the_user(is_told_to_stop, callback, results.result(False))
                 with torch.inference_mode(start.is_cpu):  # which saves time on each operation
-                    left = block.go_on(most_calls, stops)
+                    left = block.go_on(stops) or block.leave_plateaus(start.view(len(start), -1))
                 if bar:
                     bar.show(finished - left, f"{block.calls} calls")
     finally:
         precision.restore()
-    return ledger.result(True)
+    return results.result(True)
 
 
 def _blocks(
-    problem: Problem, limits: Limits, precision: UserPrecision, ledger: Ledger, is_unwatched: bool
+    problem: Problem, limits: Limits, precision: UserPrecision, results: Results, is_unwatched: bool
 ) -> Iterator[tuple[Lockstep, int]]:
     """Each with its number of problems. The first call is made for all at once."""
     function, points = (
@@ -69,7 +66,11 @@ def _blocks(
     most = min(_BLOCK, max(_BLOCK_NUMBERS // (2 * size * (size if is_dense else history)), 1))
     splits = is_unwatched and points.x.is_cpu and count > most and function.takes_fewer(function.ids, points)
     defers = is_unwatched and not limits.max_eval
+    limits = limits._replace(max_eval=limits.max_eval or min(1000 + 100 * size, MOST_CALLS))
+
+    def new_model(points: Points) -> Model:
+        return Dense(points.x) if is_dense else Pairs(points.x, history, points.dtype)
+
     for rows in function.ids.tensor_split(-(-count // most) if splits else 1):
         own_function, own = (function.only(rows), points.only(rows)) if splits else (function, points)
-        model = Dense(own.x) if is_dense else Pairs(own.x, history, own.dtype)
-        yield Lockstep(own_function, own, model, limits, ledger, defers), len(rows)
+        yield Lockstep(own_function, own, new_model, limits, results, defers), len(rows)

@@ -12,13 +12,13 @@ _ROUNDS = 2  # a third saved no calls
 
 def is_in_the_way(points: Points, free: Tensor) -> Tensor:
     end = points.x + free
-    return (points.held | (end < points.low) | (end > points.high)).any(1)
+    return (points.active | (end < points.low) | (end > points.high)).any(1)
 
 
 def boxed(model: Model, points: Points, free: Tensor) -> tuple[Tensor, Tensor]:
     """The move d, and the pull for which d = -H·pull. `free` is -H times the projected gradient.
 
-    The held entries are fixed, and in a second round so are those that have left the box.
+    The active entries are fixed, and in a second round so are those that have left the box.
     """
     # A little too far, so that rounding cannot leave an entry just short of its bound.
     low, high = (
@@ -27,11 +27,11 @@ def boxed(model: Model, points: Points, free: Tensor) -> tuple[Tensor, Tensor]:
     gradient, scale, pinned = points.projected, model.scale[:, None], model.pinned()
     best, least = (-scale * gradient).clamp(low, high), torch.zeros_like(points.loss)
     best_pull, move, pull, clamped = -best / scale, free, gradient, free.clamp(low, high)
-    has_held = points.held.any(1)
-    fixed, wanted = choose(has_held, points.held, clamped != free), clamped.masked_fill(points.held, 0)
+    has_active = points.active.any(1)
+    fixed, wanted = choose(has_active, points.active, clamped != free), clamped.masked_fill(points.active, 0)
     for index in range(_ROUNDS):
         # Fixing several entries at once may cost the model more than stopping at the first bound does.
-        share = torch.where(clamped == move, 1, clamped / move).amin(1) * ~(has_held & (index == 0))
+        share = torch.where(clamped == move, 1, clamped / move).amin(1) * ~(has_active & (index == 0))
         value = share * (dot(move, gradient) - share * dot(move, pull) / 2)
         is_better, least = value < least, least.fmin(value)
         best = choose(is_better, share[:, None] * move, best)

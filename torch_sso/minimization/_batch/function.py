@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sso._loop.errors import is_numerical
+from torch_sso._solver.errors import is_numerical
 from torch_sso._vector.precision import UserPrecision
 from torch_sso._warn import warn
 from torch_sso.minimization._batch.points import Points

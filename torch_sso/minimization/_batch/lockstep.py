@@ -1,21 +1,23 @@
 """Independent problems in lockstep: each call evaluates one trial for every one that is not finished."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_sso.lqnsso._rule import SOUND_DROP
+from torch_sso.lqnsso._update import SOUND_DROP
 from torch_sso.minimization._batch import box
+from torch_sso.minimization._batch.curvature_check import CurvatureCheck
 from torch_sso.minimization._batch.function import Function
-from torch_sso.minimization._batch.ledger import Ledger
+from torch_sso.minimization._batch.look_back import Finished, LookBack
 from torch_sso.minimization._batch.models import Dense, Model
-from torch_sso.minimization._batch.pace import Pace
 from torch_sso.minimization._batch.points import Points, Trial
+from torch_sso.minimization._batch.results import Results
 from torch_sso.minimization._batch.rows import are_finite, choose, dot, fill, keep_each, norm, rows_of, unless
 from torch_sso.minimization._batch.state import Counts, State
 from torch_sso.minimization._batch.stopping import Stopping
-from torch_sso.minimization._batch.survey import Survey
+from torch_sso.minimization._batch.update import SecantUpdate
 from torch_sso.minimization._problem import Limits
 from torch_sso.report import StopReason
 
@@ -23,42 +25,48 @@ from torch_sso.report import StopReason
 class Lockstep:
     """The host learns only how many problems are of each kind, once for each call.
 
-    A survey costs as many operations for one problem as for all. So while it `defers` them, the problems that
-    need one sit out, until no others are left. That changes no problem's result.
+    A curvature check costs as many operations for one problem as for all. So while it `defers` them, the
+    problems that need one sit out, until no others are left. That changes no problem's result.
     """
 
     def __init__(
-        self, function: Function, points: Points, model: Model, limits: Limits, ledger: Ledger, defers: bool
+        self,
+        function: Function,
+        points: Points,
+        new_model: Callable[[Points], Model],
+        limits: Limits,
+        results: Results,
+        defers: bool,
     ) -> None:
-        self._function, self._ledger, self._max_step, self._defers = function, ledger, limits.max_step, defers
-        stopping = Stopping(points, limits, function.epsilon)
-        self._take_up(State(Counts(function.ids), points, model, Pace(points, model), stopping))
+        self._function, self._new_model, self._limits, self._results = function, new_model, limits, results
+        self._defers, self.calls = defers, 1
         self._waiting: list[State] = []
-        self.calls = 1
+        self._finished: list[Finished] = []
+        self._begin(Counts(function.ids), points)
 
     def write(self) -> None:
         self._stopping.find_live()
-        self._ledger.write(self._state, self.calls)
+        self._results.write(self._state, self.calls)
 
-    def go_on(self, most_calls: int, is_told_to_stop: bool) -> int:
+    def go_on(self, is_told_to_stop: bool) -> int:
         """Drop the finished problems, and make a call for the rest. Return how many are not finished."""
-        points, stopping, survey = self._points, self._stopping, self._survey
+        points, stopping, check = self._points, self._stopping, self._check
         move = self._model.times(points.projected)
         promise, move = dot(move, points.projected), move.neg_()
         is_stuck = stopping.before_trial(move, promise)
         if is_told_to_stop:
             stopping.end(torch.ones_like(is_stuck), StopReason.CALLBACK)
-        if self.calls >= most_calls:
+        if self.calls >= (most_calls := self._limits.max_eval or 0):
             stopping.end(self._state.counts.sat_out <= self.calls - most_calls, StopReason.MAX_EVAL)
         is_live, is_broken = stopping.find_live(), ~((promise > 0) & (promise < math.inf))
-        is_ready = survey.probed == survey.count
+        is_ready = check.probed == check.count
         is_boxed = [box.is_in_the_way(points, move) | is_broken] if points.has_box else []
         kinds = torch.stack([is_live, is_broken, is_ready, unless(is_stuck, is_ready), *is_boxed]) & is_live
         if self._defers:
             kinds = unless(kinds, is_stuck)
-        others = is_live[None], self._pace.is_calibrated[None]
+        others = is_live[None], self._update.is_calibrated[None]
         live, *counts, unfinished, calibrated = torch.cat([kinds, *others]).sum(1).tolist()
-        self._pace.calibrates = calibrated < len(is_live)
+        self._update.calibrates = calibrated < len(is_live)
         if live < len(is_live):
             rows = self._drop(kinds[0].char() + is_live, live, unfinished)
             move, kinds = move[rows], kinds[:, rows]
@@ -71,9 +79,26 @@ class Lockstep:
             self._resume()
         return live + waiting
 
+    def leave_plateaus(self, start: Tensor) -> int:
+        """Once all have finished, take up those again that can get lower. Return how many they are."""
+        look_back, self._finished = LookBack(self._finished, self._function, self._results, self._limits), []
+        if not look_back.run(start):
+            return 0
+        counts, points, stopping = look_back.finished
+        made = self._results.calls[counts.ids]
+        self.calls = int(made.max())
+        counts.sat_out = self.calls - made
+        self._begin(counts, points)
+        self._stopping.steepest = self._stopping.steepest.maximum(stopping.steepest)
+        return len(made)
+
+    def _begin(self, counts: Counts, points: Points) -> None:
+        model, stopping = self._new_model(points), Stopping(points, self._limits, self._function.epsilon)
+        self._take_up(State(counts, points, model, SecantUpdate(points, model), stopping))
+
     def _take_up(self, state: State) -> None:
-        self._state, self._survey = state, Survey(state.points, self._max_step)
-        _, self._points, self._model, self._pace, self._stopping = state
+        self._state, self._check = state, CurvatureCheck(state.points, self._limits.max_step)
+        _, self._points, self._model, self._update, self._stopping = state
 
     def _resume(self) -> None:
         self._take_up(State.joined(self._waiting))
@@ -86,8 +111,9 @@ class Lockstep:
         order, state = ranks.argsort(descending=True, stable=True), self._state
         if unfinished < len(order):
             finished = state.only(order[unfinished:])
-            self._ledger.write(finished, self.calls)
-            self._ledger.keep_model(finished.counts.ids, finished.model)
+            self._results.write(finished, self.calls)
+            self._results.keep_model(finished.counts.ids, finished.model)
+            self._finished.append(Finished(finished.counts, finished.points, finished.stopping))
         if live < unfinished:
             self._waiting.append(state.only(order[live:unfinished]))
             self._waiting[-1].counts.sat_out -= self.calls
@@ -101,7 +127,7 @@ class Lockstep:
         rows = torch.arange(len(order), device=order.device).index_put_((holes,), movers)[:live]
         self._model.close_up(holes, movers, live)
         self._function.keep(rows, self._points)
-        keep_each([state.counts, self._points, self._pace, self._stopping, self._survey], rows)
+        keep_each([state.counts, self._points, self._update, self._stopping, self._check], rows)
         return rows
 
     def _try(
@@ -112,11 +138,11 @@ class Lockstep:
         stuck: Tensor | None,
         boxed: Tensor | None = None,
     ) -> None:
-        points, model, pace, stopping = self._points, self._model, self._pace, self._stopping
+        points, model, update, stopping = self._points, self._model, self._update, self._stopping
         pull, is_tried = points.projected, torch.ones_like(points.loss, dtype=torch.bool)
         if broken is not None:
-            pace.start_afresh(broken, points.only(broken))
-            move[broken] = -model.scale[broken, None] * pull[broken]
+            update.start_afresh(broken, points.only(broken))
+            move[broken] = -model.only(broken).times(pull[broken])
         if boxed is not None and len(boxed) == len(move):
             move, pull = box.boxed(model, points, move)
         elif boxed is not None:
@@ -124,16 +150,16 @@ class Lockstep:
             move[boxed], pull[boxed] = box.boxed(model.only(boxed), points.only(boxed), move[boxed])
         if ready is not None:
             move[ready] = self._conclude(ready)
-        share = pace.share(move, self._max_step)[:, None]
+        share = update.share(move, self._limits.max_step)[:, None]
         move *= share
         if stuck is not None:
             hidden = stopping.hidden[stuck]
             fill(stuck, False, is_tried)
-            move[stuck] = self._survey.probe(stuck, points.only(stuck), hidden, model.scale[stuck])
+            move[stuck] = self._check.probe(stuck, points.only(stuck), hidden, model.scale[stuck])
         x = points.placed(move)
         trial, self.calls = points.trial(x, *self._function(x)), self.calls + 1
         if stuck is not None:
-            self._survey.take(stuck, Trial(*(each[stuck] for each in trial)), hidden)
+            self._check.take(stuck, Trial(*(each[stuck] for each in trial)), hidden)
         if stuck is None or len(stuck) < len(x):
             self._take(trial, -share * pull, is_tried)
 
@@ -142,18 +168,18 @@ class Lockstep:
         is_accepted = stopping.accepts(trial, is_tried)
         is_rejected = unless(is_tried, is_accepted)
         is_sound = trial.rise < -SOUND_DROP / 16 * stopping.hidden
-        self._pace.adjust(trial, is_accepted, is_rejected)
-        self._pace.learn(trial, expected, is_accepted, is_rejected, is_sound)
+        self._update.adjust(trial, is_accepted, is_rejected)
+        self._update.learn(trial, expected, is_accepted, is_rejected, is_sound)
         points.accept(trial, is_accepted)
         stopping.after_trial(trial, is_accepted, is_tried)
         self._state.counts.iterations += is_accepted
 
     def _conclude(self, rows: Tensor) -> Tensor:
-        """End their surveys, and return their moves."""
-        verdict = self._survey.conclude(rows, self._points.only(rows), self._stopping.hidden[rows])
-        self._stopping.after_survey(rows, verdict.gain, verdict.is_minimum)
+        """End their curvature checks, and return their moves."""
+        verdict = self._check.conclude(rows, self._points.only(rows), self._stopping.hidden[rows])
+        self._stopping.after_check(rows, verdict.gain, verdict.is_minimum)
         move = choose(norm(verdict.move) < math.inf, verdict.move, 0)
-        self._pace.release(rows, norm(move))
+        self._update.release(rows, norm(move))
         if verdict.inverse is not None and isinstance(self._model, Dense):
             self._model.adopt(rows, are_finite(verdict.gain), verdict.inverse)
         return move

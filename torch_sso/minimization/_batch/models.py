@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_sso._vector.allocation import allocate
 from torch_sso._vector.transfer import can_write_product, on_any_device
+from torch_sso.lqnsso._update import typical_sizes
 from torch_sso.minimization._batch.rows import Rowwise, choose, constant, dot, fill, times
 
 
@@ -14,7 +15,6 @@ class Dense(Rowwise):
     def __init__(self, x: Tensor) -> None:
         count, self._size = x.shape
         self.parts = allocate((count, self._size, 2 * self._size), x.dtype, x.device, "history_size")
-        self.parts.diagonal(self._size, 1, 2).fill_(1)
         self.scale, self.weight = x.new_ones(count), x.new_ones(count)
 
     def scale_learned(self, factors: Tensor) -> None:
@@ -22,7 +22,13 @@ class Dense(Rowwise):
 
     def forget(self, rows: Tensor) -> None:
         fill(rows, 0, self.parts)
-        fill(rows, 1, self.parts.diagonal(self._size, 1, 2), self.weight)
+        fill(rows, 1, self.weight)
+
+    def start(self, rows: Tensor | slice, x: Tensor) -> Tensor:
+        """Give these empty models their first A, and return the typical sizes that it is made of."""
+        sizes = typical_sizes(x)
+        self.parts.diagonal(self._size, 1, 2)[rows] = sizes.square()
+        return sizes
 
     def adopt(self, rows: Tensor, is_new: Tensor, matrices: Tensor) -> None:
         """Where it `is_new`, a measured matrix becomes H, except for the entries for which it is 0."""
@@ -88,6 +94,9 @@ class Pairs(Rowwise):
 
     def forget(self, rows: Tensor) -> None:
         fill(rows, 0, self.rows, self.inverse, self.gram)
+
+    def start(self, rows: Tensor | slice, x: Tensor) -> Tensor:
+        return torch.ones_like(x[:, :1])
 
     def times(self, vectors: Tensor) -> Tensor:
         scale, (along_s, along_y) = self.scale[:, None], self.project(vectors).chunk(2, 1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sso._solver.criteria import active_set
 from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm
 
 
@@ -44,11 +45,15 @@ class Points(Rowwise):
         return choose(norm(x - x) == 0, x, self.x)  # the function never sees what is not finite
 
     def trial(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Trial:
-        free = gradient.masked_fill(self._held(x, gradient), 0) if self.has_box else gradient
+        free = (
+            gradient.masked_fill(active_set(x, gradient, self.low, self.high), 0)
+            if self.has_box
+            else gradient
+        )
         is_finite = are_finite(loss + norm(free))
         shift, change = x - self.x, choose(is_finite, gradient - self.gradient, 0)
         if self.has_box:
-            change.nan_to_num_(0, 0, 0)  # a held gradient may be infinite
+            change.nan_to_num_(0, 0, 0)  # an active entry's slope may be infinite
         rise = choose(is_finite, loss - self.loss, 0)
         descent = -dot(shift, self.projected)
         return Trial(x, loss, gradient, is_finite, shift, change, rise, descent, dot(shift, change))
@@ -64,9 +69,6 @@ class Points(Rowwise):
     def _project(self) -> None:
         self.projected = self.gradient
         if self.has_box:
-            self.held = self._held(self.x, self.gradient)
-            self.projected = self.gradient.masked_fill(self.held, 0)
+            self.active = active_set(self.x, self.gradient, self.low, self.high)
+            self.projected = self.gradient.masked_fill(self.active, 0)
         self.gradient_norm = norm(self.projected)
-
-    def _held(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return ((x == self.low) & (gradient > 0)) | ((x == self.high) & (gradient < 0))

@@ -73,11 +73,6 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
     return torch.linalg.vecdot(first, second)
 
 
-def is_within(sizes: Tensor, share: float, limits: Tensor) -> Tensor:
-    """In every entry of a row. A reduction of floats is several times as fast as one of booleans."""
-    return torch.sub(sizes, limits, alpha=share).amax(1) <= 0
-
-
 def norm(vectors: Tensor) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=1)
 

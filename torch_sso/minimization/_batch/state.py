@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_sso.minimization._batch.models import Model
-from torch_sso.minimization._batch.pace import Pace
 from torch_sso.minimization._batch.points import Points
 from torch_sso.minimization._batch.rows import Rowwise, joined, keep_each
 from torch_sso.minimization._batch.stopping import Stopping
+from torch_sso.minimization._batch.update import SecantUpdate
 
 
 class Counts(Rowwise):
@@ -24,7 +24,7 @@ class State(NamedTuple):
     counts: Counts
     points: Points
     model: Model
-    pace: Pace
+    update: SecantUpdate
     stopping: Stopping
 
     def only(self, rows: Tensor) -> "State":
@@ -37,5 +37,5 @@ class State(NamedTuple):
         """In the order of `x0`, which a function that closes over its data relies on."""
         state = cls(*map(joined, zip(*parts)))
         keep_each(list(state), state.counts.ids.argsort())
-        state.pace.model, state.stopping.points = state.model, state.points
+        state.update.model, state.stopping.points = state.model, state.points
         return state

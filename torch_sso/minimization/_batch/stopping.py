@@ -5,17 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sso._loop.roughness import slight
-from torch_sso._loop.survey import COARSEST
+from torch_sso._solver.criteria import have_fallen, hidden_gain, is_level, is_small_fall, is_within, slight
 from torch_sso.minimization._batch.points import Points, Trial
-from torch_sso.minimization._batch.rows import Rowwise, dot, fill, is_within, unless
+from torch_sso.minimization._batch.rows import Rowwise, fill, unless
 from torch_sso.minimization._problem import Limits
 from torch_sso.report import StopReason
 
 REASONS = [StopReason.RUNNING, *(reason for reason in StopReason if reason is not StopReason.RUNNING)]
-_CODE = {reason: code for code, reason in enumerate(REASONS)}
+CODES = {reason: code for code, reason in enumerate(REASONS)}
 _PATIENCE = 2  # trials that promise nothing, and bring nothing
-_LEVEL = 1e-6  # of the loss
 
 
 class Stopping(Rowwise):
@@ -28,9 +26,9 @@ class Stopping(Rowwise):
         self.noise, self.idle = torch.zeros_like(points.loss), torch.zeros_like(points.loss)
         self.steepest = points.projected.abs()  # each entry's slope so far
         self.least = points.gradient_norm  # since the last gain
-        self.surveyed_at, self.offered = torch.full_like(self.noise, math.inf), torch.zeros_like(self.noise)
+        self.checked_at, self.offered = torch.full_like(self.noise, math.inf), torch.zeros_like(self.noise)
         self.is_walled = torch.zeros_like(self.noise, dtype=torch.bool)  # by trials that are not finite
-        self.nothing, self._has_surveyed = points.loss.abs().clamp_max(1), False  # the scale of a loss of 0
+        self.nothing, self._has_checked = points.loss.abs().clamp_max(1), False  # the scale of a loss of 0
         self.end(~(points.loss + points.gradient_norm).isfinite(), StopReason.NON_FINITE)
         self._look_at_points()
 
@@ -40,9 +38,18 @@ class Stopping(Rowwise):
 
     def find_live(self) -> Tensor:
         for mask, reason in reversed(self._endings):
-            self.reason.masked_fill_(mask, _CODE[reason])
+            self.reason.masked_fill_(mask, CODES[reason])
         self._endings = []
         return self.reason == 0
+
+    def is_unexplained(self) -> Tensor:
+        """The problems that have ended at no limit or tolerance of the user's, and so may be on a plateau."""
+        has_no_slope = (self.reason == CODES[StopReason.TOLERANCE_GRAD]) & (not self._limits.tolerance_grad)
+        return (
+            has_no_slope
+            | (self.reason == CODES[StopReason.PRECISION])
+            | (self.reason == CODES[StopReason.STALLED])
+        )
 
     def accepts(self, trial: Trial, is_tried: Tensor) -> Tensor:
         """By Armijo's test, or within noise by the slopes, but then never above the start."""
@@ -59,14 +66,14 @@ class Stopping(Rowwise):
         return is_tried & trial.is_finite & (descent > 0) & (excess <= 0)
 
     def after_trial(self, trial: Trial, is_accepted: Tensor, is_tried: Tensor) -> None:
-        """The points have taken in the trial. What is not `is_tried` was a survey's probe."""
+        """The points have taken in the trial. What is not `is_tried` was a probe."""
         points, before = self.points, self.size
         change, relative = self._limits.tolerance_change, self._limits.tolerance_relative
         self._look_at_points()
         fall, hidden = trial.rise.abs(), self.hidden
         if relative and relative > 0:
-            size = self.size.maximum(before).clamp_min_(1)
-            self.end(is_accepted & (fall <= relative * size), StopReason.TOLERANCE_CHANGE)
+            is_small = is_small_fall(points.loss - trial.rise, points.loss, relative)
+            self.end(is_accepted & is_small, StopReason.TOLERANCE_CHANGE)
         if change and change > 0:
             is_small = (fall < change) | (trial.shift.abs().amax(1) <= change)
             self.end(is_accepted & is_small, StopReason.TOLERANCE_CHANGE)
@@ -81,18 +88,18 @@ class Stopping(Rowwise):
         self.is_walled = torch.where(promises, ~trial.is_finite, self.is_walled)
 
     def before_trial(self, move: Tensor, promise: Tensor) -> Tensor:
-        """Look at the models' moves, whose `promise` is -dᵀg. Return which problems need a survey."""
+        """Look at the models' moves, whose `promise` is -dᵀg. Return which problems are stuck."""
         points, epsilon, hidden, size = self.points, self.epsilon, self.hidden, self.size
-        has_fallen = is_within(self.slopes, max(math.sqrt(epsilon), _LEVEL), self.steepest)
-        reach = dot(self.slopes, self.sizes.clamp_min(1))
-        is_level = (promise <= hidden) & (reach <= max(64 * epsilon, _LEVEL) * size)
+        is_settled = (promise <= hidden) & is_level(self.slopes, self.sizes, size, epsilon)
         is_found = is_within(move.abs(), math.sqrt(epsilon), self.sizes)
         zero = torch.addcmul(self.nothing * epsilon**2.5, self.nothing, is_found, value=epsilon**1.5)
-        is_minimum = (has_fallen & (is_level | (size.maximum(promise) <= zero))) | (reach <= 1e-12 * size)
+        is_minimum = have_fallen(self.slopes, self.steepest, epsilon) & (
+            is_settled | (size.maximum(promise) <= zero)
+        )
         self.end(is_minimum, StopReason.PRECISION)
         is_stuck = self.idle >= _PATIENCE
-        if self._has_surveyed:
-            is_final = is_stuck & (self.surveyed_at - points.loss <= hidden)
+        if self._has_checked:
+            is_final = is_stuck & (self.checked_at - points.loss <= hidden)
             is_spent = (
                 size.maximum(points.gradient_norm) <= epsilon * self.nothing
             )  # as with separated classes
@@ -101,8 +108,8 @@ class Stopping(Rowwise):
             self.end(is_final, StopReason.STALLED)
         return is_stuck
 
-    def after_survey(self, rows: Tensor, gain: Tensor, is_minimum: Tensor) -> None:
-        self.surveyed_at[rows], self.offered[rows], self._has_surveyed = self.points.loss[rows], gain, True
+    def after_check(self, rows: Tensor, gain: Tensor, is_minimum: Tensor) -> None:
+        self.checked_at[rows], self.offered[rows], self._has_checked = self.points.loss[rows], gain, True
         fill(rows, 0, self.idle)
         self.end(torch.zeros_like(self.is_walled).index_put_((rows,), is_minimum), StopReason.PRECISION)
 
@@ -115,4 +122,4 @@ class Stopping(Rowwise):
 
     def _measure_rounding(self) -> None:
         """`hidden` is the largest gain that rounding could account for."""
-        self.hidden = torch.add(4 * self.noise, self.size, alpha=min(16 * self.epsilon, COARSEST))
+        self.hidden = hidden_gain(self.size, self.epsilon, self.noise)

@@ -1,1 +1,0 @@
-"""The one descent loop behind every closure-based optimizer."""

@@ -1,0 +1,136 @@
+"""Measures the loss's noise and its curvature at a point, by differences of the gradient."""
+
+import math
+from collections.abc import Iterator
+from itertools import takewhile
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sso._solver.criteria import COARSEST, slight
+from torch_sso._solver.noise import unseen_fall
+from torch_sso._solver.probe import Prober
+from torch_sso._solver.quadratic import Minimum, Probe, minimum
+from torch_sso._solver.rule import Direction
+
+FEW_ENTRIES = 32  # up to which each is a class of its own
+CLASSES, CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio of sizes within one
+LEAST_BEND, AIM, MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
+KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
+TRIES = 5
+
+
+class CurvatureCheck:
+    """Fits a quadratic along the steepest descent's part in each class of entries of like size."""
+
+    def __init__(self, prober: Prober, downhill: Direction) -> None:
+        self._prober, self._downhill, self._view, self._point = (
+            prober,
+            downhill,
+            prober.rule.view,
+            prober.point,
+        )
+        self._unscaled, self._has_kink = prober.objective.unscaled, False
+        self._classes, self._count = self._classify()
+        self.is_complete = self._count == self._view.dimension
+
+    def measure_noise(self) -> None:
+        """Raise the prober's `noise` to the change of the loss when each entry moves by a few roundings."""
+        prober, point, view = self._prober, self._point, self._view
+        nudge = self._downhill.vector.sign().mul_(point.x.abs()).mul_(min(2 * prober.spacing, COARSEST))
+        if (found := prober(self._unscaled(nudge))) is not None:
+            fall, change = -view.dots((point.projected, nudge))[0], found.loss - point.loss
+            prober.noise = max(prober.noise, min(abs(change), abs(change + fall)))
+
+    def fit(self) -> Minimum | None:
+        """None at a kink, if the loss is not finite nearby, or if `max_step` is too short to show a curve."""
+        probes = cast(list[Probe], list(takewhile(bool, map(self._probe, self._parts()))))
+        if len(probes) < self._count or self._has_kink:
+            return None
+        found = minimum(probes, self._prober.spacing)
+        if not found.gain <= self._prober.hidden < found.most_gain:
+            return found
+        for index, (probe, part) in enumerate(zip(probes, self._parts())):
+            if probe.step and (half := self._measure(part, probe.step / 2)):
+                probes[index] = probe.refined(half[0])
+        return minimum(probes, self._prober.spacing)
+
+    def move(self, found: Minimum) -> Tensor:
+        """Newton's step."""
+        return self._downhill.vector * self._point.x.new_tensor(found.steps)[self._classes.int()]
+
+    def _classify(self) -> tuple[Tensor, int]:
+        """Return each entry's class, and their number. A small `max_eval` allows fewer."""
+        view, sizes = self._view, self._point.x.abs()
+        # A part of a feasible direction need not be feasible.
+        most = 1 if self._prober.rule.constraint else max((self._prober.max_calls - 3) / 2, 1)
+        if view.dimension <= min(FEW_ENTRIES, most) and view.ranks.shards == 1:
+            return torch.arange(view.length, dtype=torch.uint8, device=view.device), view.length
+        count, largest = int(min(CLASSES, most)), view.largest_entry(sizes) or 1.0
+        levels = sizes.div_(largest).log_().div_(-math.log(CLASS_WIDTH))
+        return levels.clamp_(0, count - 1).to(torch.uint8), count
+
+    def _parts(self) -> Iterator[Tensor]:
+        return (self._downhill.vector * (self._classes == index) for index in range(self._count))
+
+    def _probe(self, part: Tensor) -> Probe | None:
+        """Measure over a length that stands out from rounding, and is short enough for a parabola.
+
+        It is at most the entries' own size, or 1, unless their slope does not change at all.
+        """
+        view, prober = self._view, self._prober
+        if not (length := view.norm(part)):
+            return Probe(0.0, 0.0, np.zeros(self._count), True)
+        size = view.norm(self._unscaled(self._point.x * (part != 0)))
+        allowed = prober.limit / view.largest_entry(part)
+        longest = min(furthest := min(self._room(part), allowed), max(size, 1.0) / length)
+        step, probe, is_kinked = slight(prober.spacing) * (size or 1.0) / length, None, False
+        for _ in range(TRIES):
+            if measured := self._measure(part, step := min(step, longest)):
+                probe, bend, excess = measured
+                misfit, hidden = abs(excess), prober.hidden
+                is_kinked, is_straight = (
+                    excess > KINK * bend + hidden,
+                    bend < math.sqrt(prober.spacing) * probe.fall,
+                )
+                if is_straight and misfit < hidden and step == allowed:
+                    return None
+                longest = furthest if is_straight and probe.fall < hidden else longest
+                relative = max(bend, misfit) / hidden
+                is_short = relative < LEAST_BEND and step < longest
+                is_long = relative > MOST_BEND and misfit > 0.02 * bend + hidden
+                if not (is_short or is_long):
+                    break
+                step *= max(math.sqrt(AIM / max(relative, 1e-6)), 1e-3)
+            elif probe:
+                if bend < probe.fall:
+                    return None  # still falling, towards a wall
+                break
+            else:
+                step /= 100
+        self._has_kink |= is_kinked
+        return probe
+
+    def _measure(self, part: Tensor, step: float) -> tuple[Probe, float, float] | None:
+        """Return the probe, the size of its sᵀy, and by how much the loss lies above the parabola."""
+        view, point, prober = self._view, self._point, self._prober
+        if (found := prober(move := part * step)) is None:
+            return None
+        change = found.gradient - point.gradient
+        slope, bend = view.dots((move, point.gradient), (move, change))
+        # Scaled by the step, because the product of two gradients may overflow or underflow.
+        products = torch.stack([torch.dot(change, each.mul_(step)) for each in self._parts()])
+        changes = np.array(view.ranks.total(products).tolist()) / step
+        quantum = unseen_fall(point.loss, found.loss, -slope - bend / 2, prober.objective.epsilon)
+        prober.noise = max(prober.noise, quantum)
+        excess = found.loss - point.loss - slope - bend / 2
+        return Probe(step, -slope, changes, step >= self._room(part)), abs(bend), excess
+
+    def _room(self, part: Tensor) -> float:
+        """Return the step at which it can go no further. Before that, a box may hold some entries back."""
+        if (box := self._prober.rule.box) is None:
+            return self._downhill.max_step
+        room = self._unscaled(torch.where(self._point.gradient > 0, box.low, box.high) - self._point.x)
+        return self._view.largest_entry(torch.where(part == 0, 0, room / part))
