@@ -166,7 +166,7 @@ def test_loading_follows_the_dtype_and_keeps_the_matrices(source, target):
 
 def newer(checkpoint):
     for value in checkpoint["param_groups"][0].values():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and value:
             value["format_version"] += 1
     return checkpoint
 

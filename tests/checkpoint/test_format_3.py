@@ -11,7 +11,15 @@ import pytest
 import torch
 from helpers import EVERY, Regression, always_settled, partly_bounded, run
 from ranks import gathered, load_folder, on_ranks, parallel
-from stored import assert_holds, assert_trains_on, body_of, unpacked
+from stored import (
+    as_in_format_3,
+    assert_holds,
+    assert_makes_progress,
+    assert_trains_on,
+    body_of,
+    losses_of,
+    unpacked,
+)
 
 from torch_sso import LQNSSO
 from torch_sso.upgrade import Planner, convert
@@ -42,15 +50,17 @@ def assert_goes_on(name, model, optimizer, expected, rows=slice(None)):
             torch.testing.assert_close(gathered(model), expected["averaged"])
     start, end = gathered(model), expected["after 3 steps"]
     run(optimizer, partial(model, rows), 3)
-    # Another machine's rounding moves Brent's trials, and can pass for a change of a loss that is nearly 0.
-    slack = 0.2 if name == "long history" else 2e-3
-    assert (gathered(model) - end).norm() <= slack * (end - start).norm(), name
+    (plain := fresh(name)[0]).inputs = model.inputs
+    assert_makes_progress(losses_of(plain), start, gathered(model), end)
 
 
 def assert_is_whole(new, old):
-    assert_holds(new, old)
-    for key in {"torch_sso", "torch_sso_wrapper"} & old["param_groups"][0].keys():
-        assert_holds(body_of(new, key), body_of(old, key))
+    shown, body = as_in_format_3(new)
+    assert_holds(shown, old)
+    if body:
+        assert_holds(body, body_of(old, "torch_sso"))
+    if "torch_sso_wrapper" in old["param_groups"][0]:
+        assert_holds(*(body_of(each, "torch_sso_wrapper") for each in (new, old)))
 
 
 def test_state_dicts_pickles_and_folders(release, tmp_path):

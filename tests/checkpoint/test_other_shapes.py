@@ -236,3 +236,39 @@ def test_a_checkpoint_is_hardly_larger_than_its_vectors(make, tmp_path):
     entries = len(FileSystemReader(tmp_path).read_metadata().state_dict_metadata)
     assert file.tell() < allowed + 300 * entries
     assert sum(path.stat().st_size for path in tmp_path.iterdir()) < allowed + 2000 * entries
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_large_matrices_are_saved_once_as_a_tensor(form, tmp_path):
+    def build():
+        model = Regression(torch.float64, width=40)
+        return model, LQNSSO(model.parameters())
+
+    model, optimizer = build()
+    run(optimizer, model, 4)
+    torch.save(optimizer.state_dict(), tmp_path / "saved")
+    saved, matrices = (
+        torch.load(tmp_path / "saved", weights_only=True),
+        optimizer._driver.rule.space.model.parts,
+    )
+    assert len(saved["param_groups"][0]["torch_sso"]["body"]) < 10_000 < matrices.nbytes
+    assert saved["state"][0]["sso_stamp"].nbytes > matrices.nbytes
+    save_folder(model, optimizer, tmp_path / "folder", FORMS[form])
+    assert (
+        sum(path.stat().st_size for path in tmp_path.glob("folder/*"))
+        < 1.5 * (tmp_path / "saved").stat().st_size
+    )
+    load_folder(*(resumed := build()), tmp_path / "folder", options=FORMS[form])
+    assert torch.equal(finish(*resumed), finish(model, optimizer))
+
+
+@pytest.mark.parametrize("name", ["wrapped", "LQNSSO"])
+def test_the_names_that_saving_shows_are_gone_with_the_next_step(name):
+    (model, optimizer), (twin, other) = start(name), start(name)
+    for _ in range(3):
+        optimizer.state_dict()
+        run(optimizer, model)
+        run(other, twin)
+        for each in (lambda o: list(o.param_groups[0]), lambda o: [list(own) for own in o.state.values()]):
+            assert each(optimizer) == each(other)
+    assert torch.equal(gathered(model), gathered(twin))

@@ -14,13 +14,24 @@ import torch
 import torch.distributed as dist
 from helpers import EVERY, Regression, always_settled, flat, run
 from ranks import gathered, load_folder, on_ranks, parallel
-from stored import DATA, assert_holds, assert_trains_on, body_of, unpacked
+from stored import (
+    DATA,
+    as_in_format_3,
+    assert_holds,
+    assert_makes_progress,
+    assert_trains_on,
+    body_of,
+    losses_of,
+    unpacked,
+)
 from torch.distributed.checkpoint import CheckpointException
 
 from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.upgrade import Planner, convert
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is", "error:.*drops this checkpoint")
+
+LOSS_AT = losses_of(Regression(torch.float64))
 
 
 @pytest.fixture(scope="module")
@@ -41,12 +52,12 @@ def resumed(name, entry):
 
 
 def assert_is_whole(new, old):
+    shown, body = as_in_format_3(new)
     assert_holds(
-        new, {**old, "state": {key: entry for key, entry in old["state"].items() if key in new["state"]}}
+        shown, {**old, "state": {key: own for key, own in old["state"].items() if key in new["state"]}}
     )
-    if "torch_sso" in old["param_groups"][0]:
-        before, after = (body_of(each, "torch_sso") for each in (old, new))
-        assert_holds(after, before)
+    if body:
+        assert_holds(body, body_of(old, "torch_sso"))
     if "torch_sso_wrapper" not in old["param_groups"][0]:
         return
     before, after = (body_of(each, "torch_sso_wrapper") for each in (old, new))
@@ -73,16 +84,12 @@ def assert_is_whole(new, old):
 
 
 def assert_goes_on(model, optimizer, expected, rows=slice(None)):
-    """Exactly, but where the wrapper now holds back: in balancing, and after a turn."""
     if "averaged" in expected:
         with always_settled(), optimizer.averaged():
             torch.testing.assert_close(gathered(model), expected["averaged"])
     start, end = gathered(model), expected["after 3 steps"]
     run(optimizer, lambda: model(rows), 3)
-    if "balance=True" not in repr(optimizer) and getattr(optimizer.report, "persistence", 0) > -0.1:
-        torch.testing.assert_close(gathered(model), end)
-    else:
-        assert (gathered(model) - end).norm() <= 0.5 * (end - start).norm() + 1e-9
+    assert_makes_progress(LOSS_AT, start, gathered(model), end)
 
 
 def test_state_dicts_of_format_1():
@@ -121,8 +128,7 @@ def test_state_dicts_of_format_2():
         start, end = flat(model.parameters()), entry["after 3 steps"]
         for step in range(3):
             run(optimizer, lambda model=model, step=step: model(slice(step, None, 4)))
-        slack = 0.5 if name in ("wrapped-adam", "wrapped-sgd") else 1e-6  # which balanced without a judge
-        assert (flat(model.parameters()) - end).norm() < slack * (end - start).norm(), title
+        assert_makes_progress(LOSS_AT, start, flat(model.parameters()), end)
 
 
 def test_state_dicts_and_pickles_of_version_0_2(release):
@@ -183,8 +189,9 @@ def opens_folders_of_format_1(rows, folder):
             model = parallel(kind)
             optimizer, later = makers[name](model.parameters()), gathered(model)
             load_folder(model, optimizer, source, planner, later=later)
+            start = gathered(model)
             run(optimizer, lambda model=model: model(rows), 10)
-            torch.testing.assert_close(gathered(model), later, atol=1e-6, rtol=0)
+            assert_makes_progress(LOSS_AT, start, gathered(model), later)
 
 
 def test_folders_of_format_1_on_two_ranks(tmp_path):

@@ -251,14 +251,15 @@ def test_other_errors_pass_at_once_and_the_next_step_is_shorter(error):
 
 
 @pytest.mark.parametrize("name", ["adaptive", "cg"])
-@pytest.mark.parametrize("how", ["True", "StopIteration"])
-def test_the_callback_sees_each_iteration_and_can_stop(how, name):
+def test_the_callback_sees_each_iteration_and_stops_only_by_raising(name):
     problem, seen = Bumpy(), []
 
     def callback(report):
         assert torch.is_grad_enabled() and report.loss == problem().item() and report.reason == "running"
         seen.append((report.iterations, report.total_iterations))
-        return report.iterations == 3 and (how == "True" or next(iter([])))
+        if report.iterations == 3:
+            raise StopIteration
+        return True  # as tqdm's update may
 
     optimizer = DESCENT[name]([problem.x], callback=callback)
     calls = run(optimizer, problem, 2)

@@ -183,15 +183,18 @@ def test_a_network_resumes_between_two_late_fits():
     assert resumed._driver.rule.space.fitted_at >= 400
 
 
-def test_sharded_parameters_say_that_they_cannot_take_a_long_history(monkeypatch):
+def test_sharded_parameters_compress_a_long_history(monkeypatch, recwarn):
     model = Valley()
     run(optimizer := LQNSSO(model.parameters(), max_iter=110), model)
-    saved = optimizer.state_dict()
+    saved, start, twin = optimizer.state_dict(), model(), copy.deepcopy(model)
+    assert len(optimizer._driver.rule.space.basis) > 101
     monkeypatch.setattr(_history_size, "is_sharded", lambda param: True)
-    with pytest.warns(UserWarning, match="drops this checkpoint's history.*sharded"):
-        optimizer.load_state_dict(saved)
+    optimizer.load_state_dict(saved)
+    assert len(optimizer._driver.rule.space.basis) <= 101 and shown(optimizer) == 100 and not recwarn
+    optimizer.param_groups[0]["max_iter"] = 10
     run(optimizer, model)
-    assert shown(optimizer) == 100
+    run(LQNSSO(twin.parameters(), max_iter=10), twin)
+    assert model() < twin() < start
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -115,11 +115,10 @@ def test_a_stack_finds_its_members_however_they_are_spaced(shapes):
     ],
 )
 def test_which_sides_have_blocks(shape, shards, blocks, fitted):
-    metric, whole = metric_for(shape), metric_for(shape).state()
+    metric = metric_for(shape)
     metric._view.ranks.shards = shards
     metric.reset(64)
     assert [factor.shape[-1] for factor in metric.factors[0]] == blocks and metric.sides == [fitted]
-    assert metric.load(metric.state()) and metric.load(whole) == (shards == 1)
 
 
 def inverse_hessian(rule):

@@ -1,6 +1,7 @@
 """Each part of the adaptive rule by itself, against dense matrices and the manual's formulas."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from helpers import Bumpy, Quadratic, Regression, assert_same_vector, flat, part
 
 from torch_sso import LQNSSO
 from torch_sso._solver.objective import Point
+from torch_sso._solver.rule import Move
 from torch_sso._vector.flat import FlatView
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso.lqnsso._history_size import HistorySize
@@ -56,6 +58,14 @@ def updated(K, A, s, y):
     return V.T @ K @ V + np.outer(s, s) / (s @ y), V.T @ A @ V
 
 
+def learn(space, secant, changed=False):
+    """From a move whose fall in loss is lost in rounding, so that no cubic corrects it."""
+    point, update = SimpleNamespace(loss=1.0), SecantUpdate(space)
+    update.reset()
+    setting = SimpleNamespace(changed=changed, objective=SimpleNamespace(epsilon=1e-16))
+    update.learn(secant, Move(point, point, None, 1.0), setting)
+
+
 def secant_of(space, ratio, scale_range=None):
     """Of a whole step along -Hg, which meets 1 / `ratio` of the predicted curvature."""
     s, g, noise = -space.model.times(space.gradient), space.gradient, torch.randn(len(space.basis)).numpy()
@@ -100,13 +110,12 @@ def test_a_gradient_with_held_entries_is_projected_and_shortens_the_history():
 @pytest.mark.parametrize("ratio", [-2.0, 0.3, 0.8, 1.5, 4.0, 8.0, 13.0])
 def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
     space = filled(6, most_pairs=2)
-    (K, A), pace, secant = space.model.parts.copy(), SecantUpdate(space), secant_of(space, ratio)
+    (K, A), secant = space.model.parts.copy(), secant_of(space, ratio)
     s, y, met_wolfe = secant.shift, secant.change.copy(), 1 / ratio > 0.09
     if (changed or not met_wolfe) and 1 / ratio < 0.2:
         weight = 0.8 / (1 - 1 / ratio)
         y, ratio = weight * y + (1 - weight) * secant.expected, 5.0
-    pace.reset()
-    pace.learn(secant, None, changed)
+    learn(space, secant, changed)
     assert space.model.unexplored_scale == pytest.approx(0.7 * max(ratio, ratio**0.5))
     np.testing.assert_allclose(space.model.parts, updated(K * np.clip(ratio, 0.5, 2) ** 0.25, A, s, y))
     assert [shift @ change for shift, change in space.pairs] == pytest.approx([1] * met_wolfe)
@@ -115,9 +124,8 @@ def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
 @pytest.mark.parametrize("ratio, scale", [(0.04, 0.3), (0.64, 0.56), (2.0, 1.4), (4.0, 2.0)])
 def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(ratio, scale):
     space = filled(6)
-    parts, pace, secant = space.model.parts.copy(), SecantUpdate(space), secant_of(space, ratio, (0.3, 2.0))
-    pace.reset()
-    pace.learn(secant, None, False)
+    parts, secant = space.model.parts.copy(), secant_of(space, ratio, (0.3, 2.0))
+    learn(space, secant)
     assert space.model.unexplored_scale == pytest.approx(scale)
     np.testing.assert_allclose(space.model.parts, updated(*parts, secant.shift, secant.change))
 
@@ -125,9 +133,8 @@ def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(ratio, scale
 @pytest.mark.parametrize("ratio", [500.0, 2000.0])
 def test_the_first_scale_waits_for_a_pair_with_some_curvature(ratio):
     space = filled(6)
-    pace, secant, space.calibrated = SecantUpdate(space), secant_of(space, ratio), False
-    pace.reset()
-    pace.learn(secant, None, False)
+    secant, space.calibrated = secant_of(space, ratio), False
+    learn(space, secant)
     s, y = secant.shift, secant.change
     assert space.calibrated == (ratio < 1000)
     assert space.model.unexplored_scale == pytest.approx(s @ y / (y @ y) if ratio < 1000 else 3.5)
@@ -387,7 +394,7 @@ def test_a_blocked_move_is_tried_in_part_and_stiffens_the_face_sooner(share, fla
         return best._replace(share=share), has_grown
 
     monkeypatch.setattr(BoxModel, "minimum", blocked)
-    monkeypatch.setattr(Boxed, "_stiffen_face", lambda _, value: stiffened.append(value))
+    monkeypatch.setattr(Boxed, "_stiffen_active", lambda _, value: stiffened.append(value))
     search = lambda line: firsts.append(line.first_step) or line(line.first_step)  # noqa: E731
     run(LQNSSO([problem.x], max_iter=1, line_search_fn=search, bounds=(-0.08, 0.1)), problem)
     assert (firsts, stiffened) == ([share], [flattest])

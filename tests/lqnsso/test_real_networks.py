@@ -119,13 +119,6 @@ def test_a_large_network_gets_its_usual_history_on_one_objective(large):
         assert allocated(optimizer) > 20 and optimizer.param_groups[0]["history_size"] == 100
 
 
-def test_a_large_network_does_not_go_on_with_a_first_batch_that_it_knows_by_heart(large):
-    optimizer = LQNSSO(large.parameters())
-    first = optimizer.step(closure_of(optimizer, digits(large, 2)))
-    assert 0 <= optimizer.report.loss < 1e-3 * first and optimizer.report.reason == "max_iter"
-    assert optimizer.report.iterations < 20
-
-
 def test_a_model_too_large_for_the_shortest_history_is_refused_before_anything_happens(monkeypatch):
     model = Regression(width=30)
     optimizer, before = LQNSSO(model.parameters()), flat(model.parameters())

@@ -118,6 +118,7 @@ def test_it_learns_as_the_optimizer_does_from_the_same_moves(seed):
 def test_the_models_match_plain_bfgs(history):
     x, eye = torch.zeros(4, 7).double(), torch.eye(7).double()
     model, pairs = Pairs(x, history, x.dtype) if history else Dense(x), [[] for _ in x]
+    model.start(slice(None), x)
     for _ in range(8):
         shift, learns = torch.randn_like(x), torch.rand(4) < 0.7
         change = shift * (0.5 + torch.rand_like(x))
@@ -252,9 +253,14 @@ def test_each_limit_ends_every_problem_sooner(option, value):
 
 def test_the_callback_sees_every_row_and_max_step_holds():
     (start, args), seen = regressions(), []
-    result = minimize(
-        robust, start, args, batched=True, max_step=0.02, callback=lambda r: seen.append(r) or len(seen) == 9
-    )
+
+    def watch(result):
+        seen.append(result)
+        if len(seen) == 9:
+            raise StopIteration
+        return True  # as tqdm's update may
+
+    result = minimize(robust, start, args, batched=True, max_step=0.02, callback=watch)
     moves = torch.stack([start, *(each.x for each in seen)]).diff(dim=0)
     assert moves.abs().max().item() == pytest.approx(0.02) and torch.equal(seen[-1].x, result.x)
     assert set(seen[0].reason) == {"running"} and set(result.reason) == {"callback"}
@@ -310,7 +316,8 @@ def test_the_host_waits_once_for_each_call(bounds, history_size, monkeypatch):
         monkeypatch.setattr(torch.Tensor, "tolist", counted)
         loss = lambda x, *args: calls.append(watch.waits) or robust(x, *args)  # noqa: E731
         minimize(loss, start, args, bounds=bounds, batched=True, history_size=history_size)
-    assert sum(np.diff(calls) - 1) <= 1  # once more when the problems that have sat out come back
+    # A few more when the problems that have sat out come back, and for the test for plateaus at the end.
+    assert len(calls) > 10 and sum(np.diff(calls) - 1) <= 4
 
 
 @BOUNDS

@@ -1,5 +1,8 @@
 """`scipy_method` under the real `scipy.optimize`."""
 
+import copy
+import itertools
+import pickle
 from functools import partial
 
 import numpy as np
@@ -104,3 +107,70 @@ def test_a_global_search_passes_it_on():
         lambda x: x @ x - 5 * np.cos(3 * x[0]), [4.0], 30, 1, 2, local, seed=0
     )
     assert found.fun == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("search", ["shgo", "dual_annealing", "differential_evolution"])
+def test_global_searches_give_it_their_bounds(search):
+    def loss(x):
+        assert (x >= 0.5).all() and (x <= 2).all()
+        return (x[0] + 1) ** 2 + (x[1] - 1.3) ** 2
+
+    options = {
+        "shgo": {"minimizer_kwargs": {"method": scipy_method}},
+        "dual_annealing": {
+            "minimizer_kwargs": {"method": scipy_method, "bounds": [(0.5, 2)] * 2},
+            "maxiter": 5,
+        },
+        "differential_evolution": {"polish": ours, "maxiter": 2},
+    }
+    if search == "differential_evolution" and tuple(map(int, scipy.__version__.split(".")[:2])) < (1, 17):
+        pytest.skip("polish takes no function yet")
+    found = getattr(scipy.optimize, search)(loss, [(0.5, 2)] * 2, **options[search])
+    assert found.x == pytest.approx([0.5, 1.3], abs=1e-6)
+
+
+def test_libraries_that_look_at_the_name_see_lbfgsb_also_after_pickling():
+    assert scipy_method.lower() == "l-bfgs-b" and pickle.loads(pickle.dumps(scipy_method)) is scipy_method
+    assert copy.deepcopy({"method": scipy_method})["method"] is scipy_method
+
+
+@pytest.mark.parametrize("start", [np.float32, np.float64])
+def test_differences_suit_a_model_in_float32(start):
+    times, dtypes = np.linspace(0, 2, 20, dtype=np.float32), set()
+
+    def loss(x):
+        dtypes.add(x.dtype)
+        height, rate = x.astype(np.float32)
+        return np.square(height * np.exp(-rate * times) - 3 * np.exp(-times / 2)).sum()
+
+    found = ours(loss, np.ones(2, start))
+    assert found.success and found.x == pytest.approx([3, 0.5], abs=1e-3) and dtypes == {np.dtype(start)}
+
+
+def test_without_a_gradient_a_badly_scaled_fit_is_solved():
+    pressures = np.linspace(80, 760, 14)
+    seen = 240 * (1 - np.exp(-5.5e-4 * pressures)) + 0.1 * np.sin(pressures)
+
+    def residuals(x):
+        return x[0] * (1 - np.exp(-x[1] * pressures)) - seen
+
+    found = ours(lambda x: np.square(residuals(x)).sum(), [500, 1e-4])
+    best = scipy.optimize.least_squares(residuals, [240, 5.5e-4], x_scale="jac")
+    assert found.success and found.fun == pytest.approx(2 * best.cost, rel=1e-5)
+
+
+def test_a_loss_that_differences_never_change_is_no_success():
+    assert not ours(lambda x: float(np.round(x @ x)) + 0.1, [3.0, 2.0]).success
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_a_function_that_breaks_down_gives_a_failure_at_its_best_point(jac):
+    calls = itertools.count()
+    found = ours(lambda x: rosen(x) if next(calls) < 20 else np.nan, START, jac=jac)
+    assert found.status == 2 and found.fun == rosen(found.x) < rosen(START)
+
+
+def test_fixed_entries_cost_no_differences():
+    free = ours(lambda x: rosen(np.r_[x, np.ones(8)]), [0.0, 0.0])
+    found = ours(rosen, np.r_[0.0, 0.0, np.ones(8)], bounds=[(None, None)] * 2 + [(1, 1)] * 8)
+    assert found.success and found.nfev <= 1.5 * free.nfev and np.isnan(found.jac[2:]).all()

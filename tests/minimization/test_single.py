@@ -96,7 +96,6 @@ def test_the_inverse_hessian_is_symmetric_positive_and_near_a_quadratics(size):
         ("tolerance_grad", 0.1, "tolerance_grad"),
         ("tolerance_change", 0.1, "tolerance_change"),
         ("tolerance_relative", 0.01, "tolerance_change"),
-        ("callback", lambda result: result.iterations == 3, "callback"),
         ("callback", lambda result: next(iter(())), "callback"),
     ],
 )

@@ -9,7 +9,8 @@ from helpers import Quadratic, run
 from torch import optim
 
 from torch_sso import ProjectiveGD
-from torch_sso.projective_gd import _checkpoint, _inner_checkpoint, _older
+from torch_sso._checkpoint.migration import wrapper as migration
+from torch_sso.projective_gd import _checkpoint, _inner_checkpoint
 from torch_sso.projective_gd._inner_checkpoint import copied
 
 
@@ -60,9 +61,9 @@ def test_a_trial_step_is_made_on_a_parameter_that_has_state_and_is_not_sharded(m
 @pytest.mark.parametrize("directions", [0, 1])
 def test_an_older_history_has_earned_its_jumps_and_shares_out_its_weights(directions):
     old = {"directions": [0] * directions, "count": 0, "curvature": [], "lengths": [], "started": True}
-    assert _older._jump(old)["course"]["is_earned"] == bool(directions)
+    assert migration._jump(old)["course"]["is_earned"] == bool(directions)
     saved = {"balance": {"steps": 1, "chances": 6, "weight_sum": 3.0}}
-    balance = _older._balance(saved, [torch.zeros(2, 2), torch.zeros(2), torch.zeros(2, 3)])
+    balance = migration._balance(saved, [torch.zeros(2, 2), torch.zeros(2), torch.zeros(2, 3)])
     assert (balance["members"], balance["chances"], list(balance["weight_sum"])) == ([0, 2], 3, [1.5, 1.5])
 
 

@@ -131,7 +131,6 @@ def learns_a_metric(rows, folder):
     save_folder(sharded, optimizer, folder / "metric")
     load_folder(resumed, other, folder / "metric")
     full = StateDictOptions(full_state_dict=True)
-    unsharded = whole.state_dict()
     weights, state = copy.deepcopy(get_state_dict(sharded, optimizer, options=full))
     set_state_dict(single, whole, model_state_dict=weights, optim_state_dict=state)
     run(optimizer, lambda: sharded(rows), 4)
@@ -141,10 +140,15 @@ def learns_a_metric(rows, folder):
         gathered(sharded), gathered(resumed)
     )
     torch.testing.assert_close(gathered(sharded), flat(single.parameters()), atol=1e-6, rtol=0)
-    with pytest.warns(UserWarning, match="cannot be sharded"):
-        other.load_state_dict(unsharded)
-    run(other, lambda: resumed(rows))
-    assert other.report.iterations == 4
+
+    # A plain run's factors have blocks on both sides, and the shards go on with them as it does.
+    plain = Regression(torch.float64)
+    run(whole := make(plain), plain, 3)
+    weights, state = copy.deepcopy(get_state_dict(plain, whole))
+    set_state_dict(resumed, other, model_state_dict=weights, optim_state_dict=state, options=full)
+    run(other, lambda: resumed(rows), 3)
+    run(whole, plain, 3)
+    torch.testing.assert_close(gathered(resumed), flat(plain.parameters()), atol=1e-6, rtol=0)
 
 
 def finds_minibatches(rows, folder):

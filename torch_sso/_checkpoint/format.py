@@ -205,7 +205,8 @@ class Layout:
             if "stamp" in entries[-1]:
                 entries[-1]["stamp"], carried = unpacked(entries[-1]["stamp"])
                 data = carried if data is None else data
-        body = {"fsdp1": None, **json.loads(header["body"], object_hook=partial(decoded, data=data))}
+        body: dict[str, Any] = json.loads(header["body"], object_hook=partial(decoded, data=data))
+        body.setdefault("fsdp1", None)
         # FSDP1 reshapes parameters, and only the entries depend on their shapes.
         shapes = [] if body["fsdp1"] or fsdp1_rank(groups) else _shapes(groups)
         for position, (theirs, ours) in enumerate(zip(body["shapes"], shapes)):

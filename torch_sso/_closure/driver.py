@@ -112,7 +112,8 @@ class Driver:
     ) -> Observer:
         counted = counts["n_iter"]
 
-        def count() -> None:
+        def before_iteration() -> None:
+            parameters.show_iterate(self.solver)  # a user's subspace or projection may read them
             counts["n_iter"] = counted + self.solver.iterations + 1
 
         def call_back() -> bool:
@@ -121,7 +122,7 @@ class Driver:
             self.calls = function.calls
             return function.call_back(should_stop)
 
-        return Observer(count, call_back if should_stop else None)
+        return Observer(before_iteration, call_back if should_stop else None)
 
     def _shows_a_training_loop(self, options: Options) -> bool:
         """Whether the first call has shown that the loop computes the gradient, or a part of it."""

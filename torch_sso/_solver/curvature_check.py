@@ -23,15 +23,15 @@ TRIES = 5
 
 
 class CurvatureCheck:
-    """Fits a quadratic along the steepest descent's part in each class of entries of like size."""
+    """Fits a quadratic along the steepest descent's part in each class of entries of like size.
 
-    def __init__(self, prober: Prober, downhill: Direction) -> None:
-        self._prober, self._downhill, self._view, self._point = (
-            prober,
-            downhill,
-            prober.rule.view,
-            prober.point,
-        )
+    If it `may_go_far`, it follows a straight line however far, since the entries' units may be huge. Those of
+    a network are not, and one call far out would ruin its BatchNorm statistics.
+    """
+
+    def __init__(self, prober: Prober, downhill: Direction, may_go_far: bool) -> None:
+        self._prober, self._downhill, self._may_go_far = prober, downhill, may_go_far
+        self._view, self._point = prober.rule.view, prober.point
         self._unscaled, self._has_kink = prober.objective.unscaled, False
         self._classes, self._count = self._classify()
         self.is_complete = self._count == self._view.dimension
@@ -97,7 +97,7 @@ class CurvatureCheck:
                 )
                 if is_straight and misfit < hidden and step == allowed:
                     return None
-                longest = furthest if is_straight and probe.fall < hidden else longest
+                longest = furthest if self._may_go_far and is_straight and probe.fall < hidden else longest
                 relative = max(bend, misfit) / hidden
                 is_short = relative < LEAST_BEND and step < longest
                 is_long = relative > MOST_BEND and misfit > 0.02 * bend + hidden

@@ -33,7 +33,7 @@ class Finding(NamedTuple):
 def examine(prober: Prober, path: PathRecord) -> Finding:
     """At a minimum it ends with a call there, so that what the function keeps of its last call is right."""
     calls = prober.objective.function.calls
-    finding = Finding(True) if _is_level(prober, path) else _by_curvature(prober)
+    finding = Finding(True) if _is_level(prober, path) else _by_curvature(prober, path.is_network)
     if finding.is_near or not finding.way_on:
         finding = _by_looking_back(prober, path) or finding
     has_left = prober.objective.function.calls > calls or prober.objective.last_loss != prober.point.loss
@@ -51,11 +51,11 @@ def _is_level(prober: Prober, path: PathRecord) -> bool:
     )
 
 
-def _by_curvature(prober: Prober) -> Finding:
+def _by_curvature(prober: Prober, is_network: bool) -> Finding:
     downhill = prober.rule.steepest(prober.point, prober.setting)
     if not downhill.slope < 0:
         return Finding(True)
-    check = CurvatureCheck(prober, downhill)
+    check = CurvatureCheck(prober, downhill, may_go_far=not is_network)
     check.measure_noise()
     if _is_zero(prober):
         return Finding(True)

@@ -21,7 +21,8 @@ class PathRecord:
     def __init__(self, view: FlatView) -> None:
         self._view = view
         is_small = view.dimension <= _MOST_ENTRIES and view.ranks.shards == 1
-        self._is_kept = is_small and not looks_like_a_network(view.params)
+        self.is_network = looks_like_a_network(view.params)
+        self._is_kept = is_small and not self.is_network
         self.reset()
 
     def reset(self) -> None:

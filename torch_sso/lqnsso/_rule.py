@@ -120,7 +120,7 @@ class AdaptiveRule(Rule):
     def _start_model(self, point: Point, setting: Setting) -> None:
         """If a few entries differ in their typical sizes, the basis is the identity from the start."""
         sizes, view = None, self.view
-        if self._fits_whole and (typical := typical_sizes(point.x)).max() > 1:
+        if self._fits_whole and (typical := typical_sizes(point.x)).min() < 1:
             sizes = typical.cpu().double().numpy()
             for unit in torch.eye(view.length, dtype=view.dtype, device=view.device):
                 self.space.basis.extend(unit, 1.0)

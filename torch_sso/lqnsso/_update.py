@@ -14,7 +14,7 @@ from torch_sso.lqnsso._subspace.curvature import InverseHessian, Secant, damped
 
 GROWTH = 10  # the most that a first trial may be, over the longest move so far
 SOUND_DROP = 300  # roundings of the loss, from which its fall is accurate enough for a cubic
-_ORDINARY = 4  # the largest entry that is taken to be in units of 1
+_ORDINARY = 4  # entries up to this size are taken to have the same units
 WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature condition
 TIMID = 1.2  # predicted over observed curvature
 TIMID_STREAK = 4
@@ -27,9 +27,10 @@ def typical_sizes(x: Tensor) -> Tensor:
     """The units in which the first steps measure the entries. The first H has their squares on its diagonal.
 
     Otherwise a height of 500 would creep while a rate of 1 made up for it, and ran out onto a plateau.
-    A start near 0 says nothing of an entry's units.
+    A start near 0 says nothing of an entry's units. The largest is 1, so that no trial gets longer.
     """
-    return (x.abs() / _ORDINARY).clamp_(1, torch.finfo(x.dtype).max ** 0.25)
+    sizes = x.abs().clamp_(_ORDINARY, torch.finfo(x.dtype).max ** 0.25)
+    return sizes.div_(sizes.amax(-1, keepdim=True))
 
 
 class Space(Protocol):

@@ -101,7 +101,8 @@ def _descent(saved: Saved, groups: Groups) -> tuple[dict[int, Entry], str]:
     optimizer = kind([{**group} for group in groups], **needed)
     options = read_groups(saved, groups, optimizer.defaults)
     if body["training"] and options[0]["minibatch"]:
-        optimizer.param_groups[0]["minibatch"] = True
+        for group, own in zip(optimizer.param_groups, options):
+            group.update(own)
         optimizer._take_other_state(optimizer._read_other_state(saved))
         described, entries = optimizer._other_state()
         body.update(described)

@@ -44,7 +44,7 @@ def _to_3(saved: Saved) -> None:
 def _to_4(saved: Saved) -> None:
     body, options, method = saved.body, saved.groups[0], saved.body["method"]
     _fill(body, training=None, weight_decay=None)
-    body["more_rows"] = np.stack(body["more_rows"]) if body["more_rows"] else None
+    body["more_rows"] = np.stack(body["more_rows"]) if body.get("more_rows") else None
     for group, sides in zip(saved.groups, body.pop("bounds", ())):
         group["bounds"] = sides
     for group in saved.groups:

@@ -41,7 +41,8 @@ def solve(
             left, finished = size, finished + size
             while left:
                 if callback and block.calls > 1 and not stops:
-                    block.write()
+                    with torch.inference_mode(start.is_cpu):
+                        block.write()
                     stops = precision.as_the_user(is_told_to_stop, callback, results.result(False))
                 with torch.inference_mode(start.is_cpu):  # which saves time on each operation
                     left = block.go_on(stops) or block.leave_plateaus(start.view(len(start), -1))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import approx_fprime
 
 from torch_sso._vector.matrices import Array
@@ -56,7 +57,7 @@ class Differences:
         return np.where((x + self._step).astype(self.dtype) == x, steps, np.abs(self._step))
 
     def _slopes(
-        self, function: Loss, x: Array, loss: float, steps: Array, chosen: Array
+        self, function: Loss, x: Array, loss: float, steps: Array, chosen: NDArray[np.bool_]
     ) -> tuple[Array, Array]:
         """Return those of the `chosen` entries, and the largest change of the loss that each rests on."""
         own, steps, low, high = x[chosen], steps[chosen], self._low[chosen], self._high[chosen]
