@@ -44,7 +44,12 @@ LineSearch = Callable[[Line], Trial | None]
 
 @dataclass(frozen=True)
 class FixedStep:
-    """Take the first step as it is, shortening it only to keep the loss finite."""
+    """Take the first step as it is, shortening it only to keep the loss finite.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.LQNSSO([torch.zeros(2)], line_search_fn=FixedStep())
+    """
 
     def __call__(self, line: Line) -> Trial | None:
         return _backtrack(line, lambda trial: math.isfinite(trial.loss))
@@ -52,7 +57,15 @@ class FixedStep:
 
 @dataclass(frozen=True)
 class Armijo:
-    """Shorten the first step until the loss falls by `fraction` of what the slope promises."""
+    """Shorten the first step t until `f(t) ≤ f(0) + fraction · t · f'(0)`.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.LQNSSO([torch.zeros(2)], line_search_fn=Armijo(0.1))
+
+    Reference:
+        Nocedal and Wright, "Numerical Optimization", section 3.1.
+    """
 
     fraction: float = _SUFFICIENT_DECREASE
 
@@ -65,7 +78,15 @@ class Armijo:
 
 @dataclass(frozen=True)
 class StrongWolfe:
-    """Find a step that lowers the loss and leaves at most `curvature` (c2) of the slope's size."""
+    """Find a step t that passes Armijo's test and has `|f'(t)| ≤ curvature · |f'(0)|`.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.LQNSSO([torch.zeros(2)], line_search_fn=StrongWolfe(0.5))
+
+    Reference:
+        Nocedal and Wright, "Numerical Optimization", section 3.1.
+    """
 
     curvature: float = 0.9
 
@@ -85,6 +106,13 @@ class Brent:
 
     Every closure call yields a slope, so this is Brent's method for the slope's zero: inverse
     interpolation inside a bracket, and bisection whenever the moves stop halving.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.LQNSSO([torch.zeros(2)], line_search_fn=Brent())
+
+    Reference:
+        Brent, "An algorithm with guaranteed convergence for finding a zero of a function" (1971).
     """
 
     def __call__(self, line: Line) -> Trial | None:
@@ -94,7 +122,15 @@ class Brent:
 
 @dataclass(frozen=True)
 class Goldstein:
-    """Find a step whose decrease lies between `fraction` and `1 - fraction` of what the slope promises."""
+    """Find a step t with `fraction ≤ (f(t) - f(0)) / (t · f'(0)) ≤ 1 - fraction`.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.LQNSSO([torch.zeros(2)], line_search_fn=Goldstein(0.1))
+
+    Reference:
+        Nocedal and Wright, "Numerical Optimization", section 3.1.
+    """
 
     fraction: float = 0.25
 

@@ -29,6 +29,16 @@ class SubspaceOptimizer(DescentOptimizer):
         history_size: how many past steps the parts see. None means the subspace's `size`, or 3.
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = SubspaceOptimizer([x], PastSteps(2), SymmetricSecant()).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([2., 2.])
+
     Reference:
         Senov, "Methods of optimization and parameter estimation in multidimensional problems with
         arbitrary noise" (2020), Algorithm 1.

@@ -18,6 +18,10 @@ class ReportLogger:
     Numbers become scalars named `prefix/field`. The reason is logged as text whenever it changes.
     Call `log` after each step; a report that has been written already is skipped. The reports of a
     wrapped optimizer go under `prefix/inner`.
+
+    Example:
+        >>> logger = ReportLogger(optimizer, SummaryWriter())  # doctest: +SKIP
+        >>> logger.log(step)  # doctest: +SKIP
     """
 
     def __init__(self, optimizer: Optimizer, writer: "SummaryWriter", prefix: str = "optimizer") -> None:

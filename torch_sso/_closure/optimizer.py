@@ -1,4 +1,4 @@
-"""The `torch.optim.Optimizer` face of the solver."""
+"""The `torch.optim.Optimizer` interface of the solver."""
 
 import copy
 import math

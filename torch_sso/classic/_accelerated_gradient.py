@@ -23,6 +23,16 @@ class AcceleratedGradient(DescentOptimizer):
         lr: at most 1 / L, where L is the largest curvature.
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = AcceleratedGradient([x], lr=0.4).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([2., 2.])
+
     Reference:
         Frangioni, "Deflected gradient methods" (lecture notes, 2018), Algorithm 1.1.
     """

@@ -23,6 +23,16 @@ class ConjugateGradient(DescentOptimizer):
         line_search_fn: as in `LQNSSO`. "strong_wolfe" uses c2 = 0.1.
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = ConjugateGradient([x]).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([2., 2.])
+
     Reference:
         Senov, "Methods of optimization and parameter estimation in multidimensional problems with
         arbitrary noise" (2020), section 1.2.3.

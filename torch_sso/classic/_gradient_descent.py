@@ -24,6 +24,19 @@ class GradientDescent(DescentOptimizer):
             "goldstein" (the Goldstein-Armijo conditions). None means "constant" if `lr` is given, and
             otherwise "goldstein".
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = GradientDescent([x], lr=0.4).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([2., 2.])
+
+    Reference:
+        Nocedal and Wright, "Numerical Optimization", chapter 3.
     """
 
     _name = "GradientDescent"

@@ -21,6 +21,16 @@ class HeavyBall(DescentOptimizer):
         momentum: the factor on the last move, in [0, 1).
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = HeavyBall([x], lr=0.4, momentum=0.1).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([2., 2.])
+
     Reference:
         Frangioni, "Deflected gradient methods" (lecture notes, 2018), section 1.1.1.
     """

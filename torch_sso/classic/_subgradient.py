@@ -23,6 +23,16 @@ class Subgradient(DescentOptimizer):
         lr: the length of the first move. The distance to the solution is a good choice.
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
 
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).abs().sum()).backward()
+        ...     return loss
+        >>> _ = Subgradient([x], max_iter=200).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([2., 2.])
+
     Reference:
         Frangioni, "Deflected gradient methods" (lecture notes, 2018), section 1.3.
     """

@@ -19,6 +19,17 @@ class GaussianEllipsoid(Region):
         inputs: Φ, of shape (N, n), with N > n and independent columns.
         outputs: shape (N,).
         confidence: the probability that the region holds the true parameter.
+
+    Example:
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> inputs = torch.randn(200, generator=generator)
+        >>> outputs = 2 * inputs + torch.randn(200, generator=generator)
+        >>> GaussianEllipsoid(inputs, outputs).contains([2.0, 5.0])
+        tensor([ True, False])
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), (1.16).
     """
 
     def __init__(self, inputs: Any, outputs: Any, confidence: float = 0.95) -> None:

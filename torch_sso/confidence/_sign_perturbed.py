@@ -108,6 +108,13 @@ class SPS(_SignPerturbed):
         standardize: whiten the sums by (ΦᵀΦ)^(-1/2), so that the units and origins of the columns do not
             matter. False gives the thesis's plain sums.
 
+    Example:
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> inputs = torch.randn(200, generator=generator)
+        >>> outputs = 2 * inputs + torch.randn(200, generator=generator)
+        >>> SPS(inputs, outputs, generator=generator).contains([2.0, 5.0])
+        tensor([ True, False])
+
     Reference:
         The method is due to Csáji, Campi and Weyer. This is its form in Senov, "Methods of optimization
         and parameter estimation in multidimensional problems with arbitrary noise" (2020), (1.18).

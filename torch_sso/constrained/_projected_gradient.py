@@ -23,6 +23,19 @@ class ProjectedGradient(DescentOptimizer):
             towards x until the loss falls.
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
             `tolerance_grad` applies to the projected gradient.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = ProjectedGradient([x], lambda x: x.clamp(0, 1)).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([1., 1.])
+
+    Reference:
+        Nocedal and Wright, "Numerical Optimization", section 16.7.
     """
 
     _name = "ProjectedGradient"

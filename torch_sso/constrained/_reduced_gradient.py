@@ -27,6 +27,15 @@ class ReducedGradient(DescentOptimizer):
         **loop: the keywords of the loop, such as `max_iter` and the tolerances, as in `LQNSSO`.
             `tolerance_grad` applies to the reduced gradient.
 
+    Example:
+        >>> x = torch.tensor([1.0, 0.0], requires_grad=True)
+        >>> def closure():
+        ...     (loss := (x - 2).square().sum()).backward()
+        ...     return loss
+        >>> _ = ReducedGradient([x]).step(closure)
+        >>> x.detach().round(decimals=2)
+        tensor([0.5000, 0.5000])
+
     Reference:
         Liu, "A Demo of Reduced Gradient Descent Optimization" (2020).
     """

@@ -64,7 +64,12 @@ def _broadcasts(shape: torch.Size, target: torch.Size) -> bool:
 
 
 class Ball(ConvexSet):
-    """`‖x - center‖ ≤ radius`. The center has an entry per variable, or broadcasts to them."""
+    """`‖x - center‖ ≤ radius`. The center has an entry per variable, or broadcasts to them.
+
+    Example:
+        >>> Ball(1)(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
 
     def __init__(self, radius: float = 1.0, center: Any = 0.0) -> None:
         self._radius = _checks.number("radius", radius)
@@ -92,6 +97,10 @@ class Box(ConvexSet):
     """`lower ≤ x ≤ upper`.
 
     A bound has an entry per variable, or broadcasts to them. None, or an infinite entry, leaves a side open.
+
+    Example:
+        >>> Box(0, 3.5)(torch.tensor([3.0, 4.0]))
+        tensor([3.0000, 3.5000])
     """
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
@@ -126,7 +135,12 @@ class Box(ConvexSet):
 
 
 class AffineSet(ConvexSet):
-    """`matrix @ x = target`. Rows may repeat each other, as long as they agree."""
+    """`matrix @ x = target`. Rows may repeat each other, as long as they agree.
+
+    Example:
+        >>> AffineSet([[1, 1]], [5])(torch.tensor([3.0, 4.0]))
+        tensor([2., 3.])
+    """
 
     def __init__(self, matrix: Any, target: Any) -> None:
         rows, values = torch.atleast_2d(_constant("matrix", matrix)), _constant("target", target).flatten()
@@ -178,7 +192,12 @@ class AffineSet(ConvexSet):
 
 
 class Hyperplane(AffineSet):
-    """`normal · x = offset`."""
+    """`normal · x = offset`.
+
+    Example:
+        >>> Hyperplane([1, 1], 5)(torch.tensor([3.0, 4.0]))
+        tensor([2., 3.])
+    """
 
     def __init__(self, normal: Any, offset: float = 0.0) -> None:
         row = _constant("normal", normal).reshape(1, -1)
@@ -188,7 +207,12 @@ class Hyperplane(AffineSet):
 
 
 class Simplex(ConvexSet):
-    """`x ≥ 0` with `Σx = 1`."""
+    """`x ≥ 0` with `Σx = 1`.
+
+    Example:
+        >>> Simplex()(torch.tensor([3.0, 4.0]))
+        tensor([0., 1.])
+    """
 
     _total = 1.0  # less in a section
 

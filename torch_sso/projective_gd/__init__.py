@@ -39,6 +39,9 @@ def _inner_attribute(name: str) -> Any:
 class ProjectiveGD(Checkpointed):
     """Wraps an optimizer and periodically jumps to the minimum of a quadratic fitted along its path.
 
+    With the directions as the rows of D, and the curvature Q fitted to the mean gradients g, a jump goes
+    along `-DᵀQ⁻¹Dg`.
+
     Every five steps it also balances each weight matrix's move over its singular directions. Both must be
     earned: jumps by a path that keeps its direction, and balancing by the gradients that follow it. The inner
     optimizer's state is left alone, and its `param_groups`, `state`, `defaults` and public methods are this

@@ -24,7 +24,16 @@ Subspace = Callable[[Path], Sequence[Tensor]]
 
 @dataclass(frozen=True)
 class GradientHistory:
-    """The span of the last `size` gradients (section 2.2.5 of the thesis)."""
+    """The span of the last `size` gradients.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], GradientHistory(4))
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), section 2.2.5.
+    """
 
     size: int = 3
 
@@ -37,7 +46,12 @@ class GradientHistory:
 
 @dataclass(frozen=True)
 class PastSteps:
-    """The gradient and the last `size` steps."""
+    """The gradient and the last `size` steps.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], PastSteps(4))
+    """
 
     size: int = 3
 
@@ -50,7 +64,16 @@ class PastSteps:
 
 @dataclass(frozen=True)
 class Nemirovski:
-    """The gradient, the two directions of equation (1.14), and the last `size` steps."""
+    """The gradient, the move from the start, a weighted sum of all gradients, and the last `size` steps.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], Nemirovski())
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), equation (1.14).
+    """
 
     size: int = 1
 

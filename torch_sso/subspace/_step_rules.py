@@ -51,7 +51,16 @@ def _secant_system(problem: LocalProblem) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class ExactNewton:
-    """Equation (2.20), with the Hessian from Hessian-vector products. The closure needs no change."""
+    """`z = -H⁻¹g`, with H from Hessian-vector products. The closure needs no change.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], step_rule=ExactNewton())
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), equation (2.20).
+    """
 
     def __call__(self, problem: LocalProblem) -> Tensor:
         return _newton_step(problem.hessian(), problem)
@@ -59,7 +68,16 @@ class ExactNewton:
 
 @dataclass(frozen=True)
 class SymmetricSecant:
-    """Equation (2.31): a symmetric inverse Hessian that solves the secant equations."""
+    """`z = -Bg`, for a symmetric B that solves the secant equations `GB = Z`.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], step_rule=SymmetricSecant())
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), equation (2.31).
+    """
 
     def inverse_hessian(self, problem: LocalProblem) -> Tensor:
         solved, open_part = _secant_system(problem)
@@ -72,7 +90,16 @@ class SymmetricSecant:
 
 @dataclass(frozen=True)
 class DirectReconstruction:
-    """Equation (2.34): the quasi-Newton step by least squares, with no symmetry imposed."""
+    """`z = -G⁺Zg`: the quasi-Newton step by least squares, with no symmetry imposed.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], step_rule=DirectReconstruction())
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), equation (2.34).
+    """
 
     def __call__(self, problem: LocalProblem) -> Tensor:
         solved, open_part = _secant_system(problem)
@@ -81,7 +108,16 @@ class DirectReconstruction:
 
 @dataclass(frozen=True)
 class HessianRegression:
-    """Equation (2.36): the Hessian that best explains past losses. It needs m (m + 1) / 2 of them."""
+    """Newton's step for the H with which `gᵀz + zᵀHz / 2` best explains m (m + 1) / 2 past losses.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], step_rule=HessianRegression())
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), equation (2.36).
+    """
 
     def hessian(self, problem: LocalProblem) -> Tensor:
         size = len(problem.gradient)
@@ -113,6 +149,14 @@ class Corrective:
         lipschitz: L, the largest curvature. If given, the step along the gradient is 1 / (L (1 + β²)),
             so no line search is needed, and the error in a μ-strongly convex loss shrinks by
             1 - μ / (L (1 + β²)) or better per iteration.
+
+    Example:
+        >>> import torch, torch_sso
+        >>> optimizer = torch_sso.SubspaceOptimizer([torch.zeros(2)], step_rule=Corrective(ExactNewton()))
+
+    Reference:
+        Senov, "Methods of optimization and parameter estimation in multidimensional problems with
+        arbitrary noise" (2020), Algorithm 3.
     """
 
     rule: StepRule

@@ -1,4 +1,4 @@
-"""The active set, as the basis sees them."""
+"""The active set, as the basis sees it."""
 
 from typing import Any
 

@@ -67,7 +67,7 @@ class SciPyMethod(str):
         differences = Differences(low, high, start.dtype, eps, finite_diff_rel_step)
         function = NumPyFunction(problem, jac, differences, maxfun)
         ftol, gtol = (tol if each is None else each for each in (ftol, gtol))
-        verifies = jac is None and ftol is None and gtol is None
+        verifies = jac is None and ftol is None and gtol is None and not differences.fixed.all()
         if jac is None:  # forward differences are too rough to go on until rounding stops them
             ftol, gtol = _FTOL if ftol is None else ftol, _GTOL if gtol is None else gtol
         limits = Limits.of(

@@ -26,7 +26,6 @@ class Differences:
 
     def refine(self) -> None:
         self._is_central = True
-        self.have_seen_a_change |= bool(self.fixed.all())
 
     def __call__(self, function: Loss, x: Array, loss: float, is_float32: Callable[[], bool]) -> Array:
         x, gradient, chosen = x.astype(float), np.zeros(len(x)), ~self.fixed
