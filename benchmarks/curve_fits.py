@@ -80,7 +80,7 @@ def families(folder: Path, count: int) -> dict[str, dict[str, Curves]]:
         "Decay time": curves.decay_time(count),
         "Peak": curves.peak(count),
     }
-    return {"NIST": certified, **{name: {name: fits} for name, fits in simulated.items()}}
+    return {"NIST": certified, **{name: {name: curves.solved(fits)} for name, fits in simulated.items()}}
 
 
 def cell(method: Method, family: dict[str, Curves]) -> str:

@@ -11,10 +11,11 @@ import torch
 from helpers import flat, run
 
 DATA = Path(__file__).parent / "data"
-# What only the solver's minibatch mode used, up to format 3.
+# What only the solver's minibatch mode used, up to format 3, and the counts of a guard for kinks.
 WITHDRAWN = {
     *("check_every", "is_unchecked", "unchecked", "checked_length", "typical", "in_steps", "in_model"),
     *("momentum", "slow_momentum", "gathered", "noise", "trend", "jumps", "last_jump"),
+    *("has_flattened", "misled", "wary"),
 }
 
 

@@ -5,6 +5,8 @@ take a closure leave a `torch_sso.report.StepReport` in `report` after each `ste
 """
 
 from torch_sso._checkpoint.migration import keep_old_module_names as _keep_old_module_names
+from torch_sso.fitting import least_squares
+from torch_sso.gauss_newton import GaussNewton
 from torch_sso.lqnsso import LQNSSO
 from torch_sso.minimization import minimize
 from torch_sso.minimization._scipy import scipy_method
@@ -12,6 +14,15 @@ from torch_sso.projective_gd import Projective, ProjectiveGD
 from torch_sso.sso import SubspaceOptimizer
 
 __version__ = "0.3.0"
-__all__ = ["LQNSSO", "Projective", "ProjectiveGD", "SubspaceOptimizer", "minimize", "scipy_method"]
+__all__ = [
+    "LQNSSO",
+    "GaussNewton",
+    "Projective",
+    "ProjectiveGD",
+    "SubspaceOptimizer",
+    "least_squares",
+    "minimize",
+    "scipy_method",
+]
 
 _keep_old_module_names()

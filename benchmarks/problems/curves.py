@@ -98,17 +98,23 @@ def nist(folder: Path, name: str) -> tuple[Curves, Tensor]:
 
 
 def _simulated(model: Model, x: Tensor, start: list[float], truths: Tensor, noise: Tensor | float) -> Curves:
-    """The solutions are SciPy's, from the truth."""
+    """The solutions are the truths."""
     curves = Curves(
         model, x.double(), torch.tensor(start).double().repeat(len(truths), 1), x, truths.double()
     )
     exact = curves.residuals(curves.solutions, torch.zeros(()))
-    seen = exact + (noise if isinstance(noise, Tensor) else noise * torch.randn(exact.shape))
+    return curves._replace(
+        seen=exact + (noise if isinstance(noise, Tensor) else noise * torch.randn(exact.shape))
+    )
+
+
+def solved(curves: Curves) -> Curves:
+    """With SciPy's solutions, from the truths."""
     solutions = [
         scipy.optimize.least_squares(curves.numpy_residuals, truth, args=(own,), x_scale="jac").x
-        for truth, own in zip(curves.solutions.numpy(), seen.numpy())
+        for truth, own in zip(curves.solutions.numpy(), curves.seen.numpy())
     ]
-    return curves._replace(seen=seen, solutions=torch.from_numpy(np.array(solutions)))
+    return curves._replace(solutions=torch.from_numpy(np.array(solutions)))
 
 
 def _between(count: int, *ranges: tuple[float, float]) -> Tensor:

@@ -226,6 +226,10 @@ class Pinn(nn.Module):
         unit = math.sqrt(_INSIDE) * (self._units.residual if self._units else 1)
         return torch.cat([inside / unit, torch.stack(conditions, 1)], 1)
 
+    def residuals(self) -> Tensor:
+        """Their squares add up to the loss."""
+        return self(self.points) / math.sqrt(self._bundles)
+
     def loss(self, bundles: Tensor | None = None) -> Tensor:
         return self(self.points if bundles is None else bundles).square().sum() / self._bundles
 

@@ -15,8 +15,7 @@ class DenseAdaptive:
         self.history_size, self.identity = history_size, torch.eye(len(gradient), dtype=gradient.dtype)
         self.basis, self.K, self.A, self.gamma = span([gradient]), 0 * self.identity, self.identity, 1.0
         self.last_move = self.last_pair = None
-        self.streak = self.misled = self.wary = 0
-        self.factor = 1
+        self.streak = 0
 
     def direction(self, g):
         H = self.K + self.gamma * self.A
@@ -28,12 +27,9 @@ class DenseAdaptive:
             self.K, self.A, self.last_pair = P @ self.K @ P, P @ self.A @ P + self.identity - P, None
         return -H @ g
 
-    def observe(self, s, t, g_old, g_new, drop, was_shortened):
+    def observe(self, s, t, g_old, g_new, drop):
         self.basis, y = span([*self.basis.T, g_new]), g_new - g_old
-        self.misled = 0.95 * self.misled + bool(self.factor < 0.5 and was_shortened)
-        self.wary = 200 if self.misled > 2.5 else max(self.wary - 1, 0)
-        self.factor = (1 + (6 * drop + 3 * s @ (g_old + g_new)) / (s @ y)).clamp(1 if self.wary else 0.3, 3)
-        y = y * self.factor
+        y = y * (1 + (6 * drop + 3 * s @ (g_old + g_new)) / (s @ y)).clamp(0.3, 3)
         if self.last_move is None:
             self.gamma = s @ y / (y @ y)
         else:

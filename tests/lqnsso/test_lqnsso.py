@@ -77,7 +77,7 @@ def test_adaptive_matches_the_dense_reference(flattens, history_size):
         direction = reference.direction(gradient)
         if reference.last_move is not None:
             torch.testing.assert_close(next_x - x, step * direction, atol=1e-7, rtol=1e-5)
-        reference.observe(next_x - x, step, gradient, next_gradient, loss - next_loss, step < first)
+        reference.observe(next_x - x, step, gradient, next_gradient, loss - next_loss)
 
 
 @pytest.mark.parametrize("history_size", [1, 2, 3, 5])

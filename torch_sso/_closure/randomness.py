@@ -87,6 +87,15 @@ class Randomness:
                 if _same(self._usual, self._base):
                     self._move_base(end)
 
+    def replay(self, closure: Callable[[], T]) -> T:
+        """Run it on the numbers with which the step began, and leave the generators as they are."""
+        now = self._read()
+        self._write(self._start)
+        try:
+            return closure()
+        finally:
+            self._write(now)
+
     def _from_base(self, closure: Callable[[], T]) -> tuple[T, State]:
         self._write(self._base)
         return closure(), self._read()

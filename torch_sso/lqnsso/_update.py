@@ -19,8 +19,6 @@ WOLFE = 0.09  # the least sᵀy over -sᵀg, of a step that meets the curvature 
 TIMID = 1.2  # predicted over observed curvature
 TIMID_STREAK = 4
 LEAST_CURVATURE = 1e-3  # sᵀy over -sᵀg
-_FLATTENED = 0.5  # the curvature at a step's end over its mean; Newton's step on an exponential gives 0.58
-_MISLED, _MEMORY, _WARY_MOVES = 2.5, 0.95, 200
 
 
 def typical_sizes(x: Tensor) -> Tensor:
@@ -46,7 +44,7 @@ class Space(Protocol):
 class SecantUpdate(Memory):
     """BFGS with Powell's damping, and with self-scaling after Oren and Luenberger."""
 
-    saved = ("timid_streak", "has_flattened", "misled", "wary", "sizes")
+    saved = ("timid_streak", "sizes")
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -54,7 +52,6 @@ class SecantUpdate(Memory):
     def reset(self) -> None:
         self.timid_streak = 0
         self.sizes: Array | None = None  # the typical ones, if the coordinates are the entries
-        self.has_flattened, self.misled, self.wary = False, 0.0, 0
 
     def begin(self, rule: Rule, point: Point, setting: Setting, sizes: Array | None) -> None:
         """Make the model's first step one of the rule's `first_length`, in units of any `sizes`."""
@@ -73,8 +70,7 @@ class SecantUpdate(Memory):
             space.keep_pair(shift, change)
         drop = move.old.loss - move.new.loss
         if observed > 0 and drop > SOUND_DROP * setting.objective.epsilon * abs(move.old.loss):
-            was_too_long = move.step < setting.lr * move.direction.step
-            change *= self._believed(end_curvature(drop, secant.descent, observed), was_too_long)
+            change *= end_curvature(drop, secant.descent, observed)
         if not space.calibrated and observed > LEAST_CURVATURE * secant.descent:
             length, space.calibrated = (
                 math.hypot(*(change if self.sizes is None else change * self.sizes)),
@@ -92,14 +88,6 @@ class SecantUpdate(Memory):
             shift, change = conjugated(shift, change, *space.last_pair)
         space.last_pair = [shift, change]
         space.model.update(shift, change)
-
-    def _believed(self, factor: float, was_too_long: bool) -> float:
-        """A loss with many kinks seems to flatten along every step, and then rejects the longer trials."""
-        self.misled = _MEMORY * self.misled + (self.has_flattened and was_too_long)
-        self.wary = _WARY_MOVES if self.misled > _MISLED else max(self.wary - 1, 0)
-        factor = max(factor, 1.0) if self.wary else factor
-        self.has_flattened = factor < _FLATTENED
-        return factor
 
     def _scale_learned(self, ratio: float) -> None:
         """What was learned goes stale as the loss flattens, which shows as one short step after another."""

@@ -1,7 +1,8 @@
 """Minimising a function to the end: one problem, or many independent ones at once."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, TypedDict, overload
 
 import torch
@@ -10,7 +11,9 @@ from typing_extensions import Unpack
 
 from torch_sso._vector.bound_forms import Bounds
 from torch_sso.minimization import _batch, _single
-from torch_sso.minimization._problem import Limits, Problem
+from torch_sso.minimization._implicit import Dependencies
+from torch_sso.minimization._named import unnamed
+from torch_sso.minimization._problem import Limits, Problem, check_callback
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult, InverseHessian, Result
 
@@ -18,7 +21,7 @@ __all__ = ["BatchResult", "InverseHessian", "Result", "minimize"]
 
 
 class _Options(TypedDict, total=False):
-    bounds: Bounds | None
+    bounds: Bounds | Mapping[Any, Any] | None
     max_eval: int | None
     tolerance_grad: float | None
     tolerance_change: float | None
@@ -69,7 +72,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
-    bounds: Bounds | None = None,
+    bounds: Bounds | Mapping[Any, Any] | None = None,
     batched: bool = False,
     max_eval: int | None = None,
     tolerance_grad: float | None = None,
@@ -85,9 +88,11 @@ def minimize(
     Args:
         fun: returns the loss of `x`, which has the shape, dtype and device of `x0`. Batched, it gets the rows
             of the unfinished problems, and returns one loss for each.
-        x0: the start, which is left as it is. An array or a list becomes a tensor.
+        x0: the start, which is left as it is. An array or a list becomes a tensor. A dict of them gives
+            `fun` and the result a dict too.
         args: further arguments of `fun`. Batched, their tensors and arrays have one row for each problem.
         bounds: in any of LQNSSO's forms. Batched, a side broadcasts to `x0`, so it may differ by problem.
+            For a dict, a pair (low, high) for each name that has any.
         batched: whether the first dimension of `x0` counts independent problems.
         max_eval: the most calls for a problem. None means 15,000, and for small ones in a batch,
             1,000 and 100 for each unknown.
@@ -109,8 +114,7 @@ def minimize(
         >>> roots.x.round(decimals=3)
         tensor([1., 2., 3.])
     """
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    check_callback(callback)
     limits = Limits.of(
         max_eval=max_eval,
         tolerance_grad=tolerance_grad,
@@ -119,8 +123,21 @@ def minimize(
         max_step=max_step,
         history_size=history_size,
     )
-    with torch.inference_mode(False), torch.no_grad():
-        problem = Problem.of(fun, x0, args, bounds)
-        count = len(problem.start) if batched and problem.start.dim() else None
-        with Bar(count) if progress else contextlib.nullcontext() as bar:
-            return (_batch.solve if batched else _single.solve)(problem, limits, callback, bar)
+    wants_gradients = torch.is_grad_enabled()
+    with torch.inference_mode(False):
+        fun, x0, bounds, by_name = unnamed(fun, x0, bounds, batched)
+
+        def named(result: Any) -> Any:
+            return replace(result, x=by_name(result.x), gradient=by_name(result.gradient))
+
+        with torch.no_grad():
+            inputs = Dependencies(Problem.of(fun, x0, args, bounds), bounds, wants_gradients)
+            start, watch = inputs.problem.start, callback and (lambda result: callback(named(result)))
+            count = len(start) if batched and start.dim() else None
+            with Bar(count) if progress else contextlib.nullcontext() as bar:
+                result = (_batch.solve if batched else _single.solve)(inputs.problem, limits, watch, bar)
+        if inputs.exist and start.numel():
+            converged = torch.as_tensor(result.converged, device=start.device)
+            x, change = inputs.attached(result.x, lambda loss: loss, converged)
+            result = replace(result, x=x, loss=result.loss + change.to(result.loss))
+        return named(result)  # type: ignore[no-any-return]

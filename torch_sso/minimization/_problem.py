@@ -56,8 +56,8 @@ def _as_start(x0: Any) -> Tensor:
             start = torch.tensor(np.array(x0))  # NumPy reads Python's floats as the doubles that they are
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
-                f"x0 must be one tensor, array or list of numbers, got {describe(x0)}. For several tensors, "
-                "use the optimizer LQNSSO."
+                f"x0 must be one tensor, array or list of numbers, got {describe(x0)}. Put several tensors "
+                "into a dict, or use the optimizer LQNSSO."
             ) from error
     return (
         start
@@ -66,14 +66,32 @@ def _as_start(x0: Any) -> Tensor:
     )
 
 
-def differentiate(loss: Any, x: Tensor, shape_is_right: bool, wanted: str) -> Tensor:
-    """The gradient of what `fun` has returned for `x`, summed. An error says what shape is `wanted`."""
-    if not isinstance(loss, Tensor) or not loss.requires_grad:
+def check_batch(start: Tensor, caller: str) -> None:
+    if not start.dim() or not start.shape[1:].numel():
         raise ValueError(
-            f"fun returned {describe(loss)}, without a graph. Compute the loss from x with torch's "
+            f"With batched=True, x0 needs a row of entries for each problem, got {tuple(start.shape)}."
+        )
+    if start.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"For {caller}, x0 must be float32 or float64, got {start.dtype}.")
+
+
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+
+
+def require_graph(result: Any, what: str) -> None:
+    if not isinstance(result, Tensor) or not result.requires_grad:
+        raise ValueError(
+            f"fun returned {describe(result)}, without a graph. Compute the {what} from x with torch's "
             "operations: no NumPy, .item(), .detach() or no_grad. With a gradient of your own, use "
             "torch_sso.scipy_method."
         )
+
+
+def differentiate(loss: Any, x: Tensor, shape_is_right: bool, wanted: str) -> Tensor:
+    """The gradient of what `fun` has returned for `x`, summed. An error says what shape is `wanted`."""
+    require_graph(loss, "loss")
     if not shape_is_right or loss.is_complex():
         raise ValueError(f"For x in the shape {tuple(x.shape)}, fun returned {describe(loss)}. {wanted}")
     (gradient,) = torch.autograd.grad(loss.sum() if loss.dim() else loss, x, allow_unused=True)

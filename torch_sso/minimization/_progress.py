@@ -9,6 +9,7 @@ class Bar:
     def __init__(self, count: int | None) -> None:
         from tqdm.auto import tqdm  # which takes a while
 
+        self.counts_problems = count is not None
         self._bar = tqdm(
             total=count, unit=" calls" if count is None else " problems", miniters=0, smoothing=0
         )

@@ -39,9 +39,9 @@ class InverseHessian:
 class Result:
     """The best point of one problem, with its loss and its gradient. In a callback there is no model yet."""
 
-    x: Tensor
+    x: Tensor | Any
     loss: Tensor
-    gradient: Tensor
+    gradient: Tensor | Any
     reason: StopReason
     converged: bool
     iterations: int
@@ -62,9 +62,9 @@ class Result:
 class BatchResult:
     """As `Result`, with one row for each problem. `reason` is a NumPy array of `StopReason`."""
 
-    x: Tensor
+    x: Tensor | Any
     loss: Tensor
-    gradient: Tensor
+    gradient: Tensor | Any
     reason: np.ndarray[Any, Any]
     converged: Tensor
     iterations: Tensor

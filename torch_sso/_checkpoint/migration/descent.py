@@ -74,7 +74,7 @@ def _to_4(saved: Saved) -> None:
 def _solver_of_format_4(method: Tree) -> Tree:
     memory, entry, rule = method["memory"], method["entry"], method["rule"]
     if "timid_streak" in rule:
-        _fill(rule, has_flattened=False, misled=0.0, wary=0, sizes=None)
+        _fill(rule, sizes=None)
     if face := rule.get("face"):
         rule["active_set"] = {"mask": face["held"], "products": face["products"]}
     iterate = {name: memory.pop(name) for name in ("loss", "gradient_norm", "caution")}

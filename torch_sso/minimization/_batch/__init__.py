@@ -8,11 +8,12 @@ import torch
 from torch_sso._solver.callbacks import is_told_to_stop
 from torch_sso._vector.precision import UserPrecision
 from torch_sso.minimization._batch.function import Function
+from torch_sso.minimization._batch.gradients import Gradients
 from torch_sso.minimization._batch.lockstep import Lockstep
 from torch_sso.minimization._batch.models import Dense, Model, Pairs
 from torch_sso.minimization._batch.points import Points
 from torch_sso.minimization._batch.results import Results
-from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem
+from torch_sso.minimization._problem import MOST_CALLS, Limits, Problem, check_batch
 from torch_sso.minimization._progress import Bar
 from torch_sso.minimization._result import BatchResult
 
@@ -25,12 +26,7 @@ def solve(
     problem: Problem, limits: Limits, callback: Callable[[BatchResult], Any] | None, bar: Bar | None
 ) -> BatchResult:
     start = problem.start
-    if not start.dim() or not start.shape[1:].numel():
-        raise ValueError(
-            f"With batched=True, x0 needs a row of entries for each problem, got {tuple(start.shape)}."
-        )
-    if start.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"With batched=True, x0 must be float32 or float64, got {start.dtype}.")
+    check_batch(start, "minimize with batched=True")
     results, precision = Results(start), UserPrecision(start.device)
     if not len(start):
         return results.result(True)
@@ -58,7 +54,7 @@ def _blocks(
 ) -> Iterator[tuple[Lockstep, int]]:
     """Each with its number of problems. The first call is made for all at once."""
     function, points = (
-        Function(problem, precision),
+        Function(problem, precision, Gradients()),
         Points(problem.start.view(len(problem.start), -1), problem.sides),
     )
     points.begin(*function(points.x))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._solver.criteria import active_set
-from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm
+from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm, widened
 
 
 class Trial(NamedTuple):
@@ -28,10 +28,7 @@ class Points(Rowwise):
 
     def __init__(self, x: Tensor, sides: list[Tensor] | None) -> None:
         self.dtype, self.has_box = x.dtype, bool(sides)
-        try:
-            self.x = x.double()
-        except TypeError:  # some devices have no float64
-            self.x = x
+        self.x = widened(x)
         if sides:
             self.low, self.high = (side.reshape(x.shape).to(self.x) for side in sides)
 

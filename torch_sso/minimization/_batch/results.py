@@ -1,9 +1,11 @@
 """What finished problems leave behind, in the order of `x0`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_sso._vector.transfer import upload
@@ -12,6 +14,13 @@ from torch_sso.minimization._batch.state import State
 from torch_sso.minimization._batch.stopping import CODES, REASONS
 from torch_sso.minimization._result import BatchResult, InverseHessian
 from torch_sso.report import CONVERGED, StopReason
+
+
+def read_reasons(codes: Tensor) -> tuple[NDArray[Any], Tensor]:
+    """Return an array of each problem's `StopReason`, and whether it has converged."""
+    places = codes.cpu().numpy()
+    converged = np.array([each in CONVERGED for each in REASONS])[places]
+    return np.array(REASONS, dtype=object)[places], upload(torch.from_numpy(converged), codes.device)
 
 
 class Results:
@@ -43,11 +52,7 @@ class Results:
         self._models.append((ids, model))
 
     def result(self, is_final: bool) -> BatchResult:
-        codes = self._reason.cpu().numpy()
-        reasons = np.array(REASONS, dtype=object)[codes]
-        converged = upload(
-            torch.from_numpy(np.array([each in CONVERGED for each in REASONS])[codes]), self._x.device
-        )
+        reasons, converged = read_reasons(self._reason)
         own: Callable[[Tensor], Tensor] = (lambda record: record) if is_final else torch.clone
         x, model = own(self._x), None
         if is_final:

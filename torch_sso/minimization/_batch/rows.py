@@ -69,6 +69,14 @@ def rows_of(mask: Tensor, count: int) -> Tensor:
     return mask.view(torch.uint8).argsort(descending=True, stable=True)[:count]
 
 
+def widened(x: Tensor) -> Tensor:
+    """In float64, unless the device has none."""
+    try:
+        return x.double()
+    except TypeError:
+        return x
+
+
 def dot(first: Tensor, second: Tensor) -> Tensor:
     return torch.linalg.vecdot(first, second)
 

@@ -1,0 +1,85 @@
+"""Each problem's point, with its residuals and their linear model."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torch_sso._solver.criteria import active_set
+from torch_sso.fitting._normal_matrix import Inverse, Rank, by_cholesky, inverted
+from torch_sso.fitting._robust import Loss
+from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm, times, widened
+
+
+class Points(Rowwise):
+    """`residuals` and `jacobian` are the function's. `misfit` and `slopes` are those under the robust loss.
+
+    All are held in the widest dtype, and `x` has values of the problem's `dtype`.
+    """
+
+    def __init__(
+        self, x: Tensor, sides: list[Tensor] | None, residuals: Tensor, loss: Loss, epsilon: float
+    ) -> None:
+        self.dtype, self.has_box, self._loss, self.epsilon = x.dtype, bool(sides), loss, epsilon
+        self.x = widened(x)
+        self.residuals = residuals
+        self.hessian: Tensor | None = None
+        self.first_norm = norm(residuals)
+        if sides:
+            self.low, self.high = (side.reshape(x.shape).to(self.x) for side in sides)
+
+    @property
+    def misfit(self) -> Tensor:
+        return self._misfit if self._loss.is_robust else self.residuals
+
+    @property
+    def slopes(self) -> Tensor:
+        return self._slopes if self._loss.is_robust else self.jacobian
+
+    def at(self, x: Tensor, residuals: Tensor, jacobian: Tensor, hessian: Tensor | None = None) -> "Points":
+        new = copy.copy(self)
+        new.x, new.residuals, new.jacobian, new.hessian = x, residuals, jacobian, hessian
+        if self._loss.is_robust:
+            new._misfit, new._slopes = (
+                self._loss.residuals(residuals),
+                self._loss.jacobian(residuals, jacobian),
+            )
+        new.loss, new.gradient = dot(new.misfit, new.misfit) / 2, times(new.misfit, new.slopes.mT)
+        new.gram = torch.bmm(new.slopes, new.slopes.mT)
+        new.norms = new.gram.diagonal(0, 1, 2).sqrt()  # of the columns
+        new.is_finite = are_finite(new.loss + new.norms.sum(1))
+        new.active = torch.zeros_like(x, dtype=torch.bool)
+        if self.has_box:
+            new.active = active_set(x, new.gradient, self.low, self.high) | (self.low == self.high)
+        return new
+
+    def take_back(self, rows: Tensor, old: "Points") -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor) and value is not (before := getattr(old, name)):
+                value.index_copy_(0, rows, before.index_select(0, rows))
+
+    def placed(self, move: Tensor) -> Tensor:
+        x = self.x + move
+        x = (x.clamp_(self.low, self.high) if self.has_box else x).to(self.dtype).to(x.dtype)
+        return choose(norm(x - x) == 0, x, self.x)  # the function never sees what is not finite
+
+    def at_bounds(self, x: Tensor) -> Tensor:
+        return (x == self.low) | (x == self.high) if self.has_box else torch.zeros_like(x, dtype=torch.bool)
+
+    def promises(self, step: Tensor) -> Tensor:
+        """The gains by the linear model and by the Hessian, stacked. The second may be NaN."""
+        fall, change = -dot(step, self.gradient), times(step, self.slopes)
+        bend = dot(change, change)
+        return (
+            fall
+            - torch.stack([bend, bend if self.hessian is None else dot(step, times(step, self.hessian))]) / 2
+        )
+
+    def inverse(self, damping: Tensor, is_fixed: Tensor) -> tuple[Inverse, Rank]:
+        return inverted(self.slopes, self.gram, damping, is_fixed, self.epsilon)
+
+    def newton(self, damping: Tensor, is_fixed: Tensor) -> tuple[Inverse, Tensor]:
+        """With the Hessian in place of JᵀJ. Also return where that is clearly positive definite."""
+        assert self.hessian is not None
+        root, _, is_sound = by_cholesky(self.hessian, damping, is_fixed, self.epsilon)
+        return Inverse(root), is_sound
