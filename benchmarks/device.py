@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from harness import reporting
 from harness.meter import Meter
 from problems.gpt import GPT
 from problems.resnet import resnet
-from torch_sso import LQNSSO, ProjectiveGD, minimize
+from torch_sso import LQNSSO, GaussNewton, ProjectiveGD, least_squares, minimize
 
 Task = tuple[nn.Module, Callable[[], Tensor]]  # a model, and its loss on the next batch
 
@@ -71,17 +71,22 @@ def _network(*widths: int) -> nn.Sequential:
 
 
 def burgers(sizes: Sizes, device: torch.device) -> Task:
+    model, residuals = burgers_residuals(sizes, device)
+    return model, lambda: residuals().square().mean()
+
+
+def burgers_residuals(sizes: Sizes, device: torch.device) -> Task:
     model = _network(2, *[min(sizes.width, 64)] * 4, 1).to(device)
     x, t = torch.rand(2, sizes.points, 1, device=device)
     x, t = (2 * x - 1).requires_grad_(), t.clone().requires_grad_()
 
-    def loss() -> Tensor:
+    def residuals() -> Tensor:
         u = t * (1 - x**2) * model(torch.cat([x, t], 1)) - (math.pi * x).sin()
         u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
         (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
-        return (u_t + u * u_x - 0.02 * u_xx).square().mean()
+        return u_t + u * u_x - 0.02 * u_xx
 
-    return model, loss
+    return model, residuals
 
 
 def regression(sizes: Sizes, device: torch.device) -> Task:
@@ -186,12 +191,34 @@ def full_batch(meter: Meter, sizes: Sizes) -> str:
     return reporting.table([*header, "Peak GiB"], rows)
 
 
+def residual_fit(meter: Meter, sizes: Sizes) -> str:
+    """At equal seconds, on a quarter of the points."""
+    sizes = sizes._replace(points=sizes.points // 4)
+    torch.manual_seed(0)
+    meter.restart()
+    peer = descend(meter, burgers(sizes, meter.device), LQNSSO, sizes.seconds, 0)
+    rows = [["LQNSSO", f"{peer.loss:.2e}", f"{peer.seconds:.2f}", meter.gibibytes()]]
+    torch.manual_seed(0)
+    meter.restart()
+    (model, residuals), start = burgers_residuals(sizes, meter.device), meter.now()
+    optimizer = GaussNewton(model.parameters())
+    while (seconds := meter.now() - start) < sizes.seconds or not optimizer.report:
+        optimizer.step(residuals)
+    rows.append(
+        ["GaussNewton", f"{optimizer.report.loss / sizes.points:.2e}", f"{seconds:.2f}", meter.gibibytes()]
+    )
+    return reporting.table(["PINN", "Loss", "Seconds", "Peak GiB"], rows)
+
+
 def fits(meter: Meter, sizes: Sizes) -> str:
     t, start = torch.linspace(0, 4, 40, device=meter.device), torch.ones(sizes.fits, 3, device=meter.device)
 
-    def error(x: Tensor, y: Tensor) -> Tensor:
+    def residuals(x: Tensor, y: Tensor) -> Tensor:
         a, b, c = x[:, :, None].unbind(1)
-        return (a * (-b * t).exp() + c - y).square().sum(1)
+        return a * (-b * t).exp() + c - y
+
+    def error(x: Tensor, y: Tensor) -> Tensor:
+        return residuals(x, y).square().sum(1)
 
     a, b, c = 0.5 + torch.rand(3, sizes.fits, 1, device=meter.device)
     y = a * (-b * t).exp() + c + 0.05 * torch.randn(sizes.fits, 40, device=meter.device)
@@ -209,21 +236,23 @@ def fits(meter: Meter, sizes: Sizes) -> str:
         return x.detach()
 
     minimize(error, start[:8], (y[:8],), batched=True)  # the first run loads kernels
+    least_squares(residuals, start[:8], (y[:8],), batched=True)
     found = {}
     for name, solve in {
         "minimize": lambda: minimize(error, start, (y,), batched=True).x,
+        "least_squares": lambda: least_squares(residuals, start, (y,), batched=True).x,
         "LBFGS on the sum": together,
     }.items():
         meter.restart()
         begun, x = meter.now(), solve()
         found[name] = meter.now() - begun, meter.gibibytes(), error(x, y)
-    least = torch.fmin(*(losses for *_, losses in found.values()))
+    least = reduce(torch.fmin, (losses for *_, losses in found.values()))
     rows = [
         [name, f"{seconds:.2f}", f"{(losses <= 1.001 * least).float().mean():.2%}", peak]
         for name, (seconds, peak, losses) in found.items()
     ]
     return reporting.table(
-        [f"{sizes.fits:,} fits", "Seconds", "Within 0.1% of the lower loss", "Peak GiB"], rows
+        [f"{sizes.fits:,} fits", "Seconds", "Within 0.1% of the lowest loss", "Peak GiB"], rows
     )
 
 
@@ -240,7 +269,7 @@ def main() -> None:
         return print(device)
     meter = Meter(device)
     print(f"\n{meter.name}; {reporting.hardware()}")
-    for part in (training, full_batch, fits):
+    for part in (training, full_batch, residual_fit, fits):
         print(f"\n{part(meter, SIZES[device.type])}", flush=True)
 
 

@@ -19,12 +19,13 @@ from peers.broyden import SelfScaledBroyden
 from peers.gauss_newton import gauss_newton
 from peers.solvers import TORCH_OPTIONS
 from problems.pinns import BUNDLES, EQUATIONS, NATURAL, Pinn
-from torch_sso import LQNSSO
+from torch_sso import LQNSSO, GaussNewton
 from torch_sso_examples.curves import table
 
 _CALLS, _SECONDS = (3000, 10_000), 60
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _OURS, _SHORT, _BROYDEN, _NEWTON = "LQNSSO", "LQNSSO, history 100", "Self-scaled Broyden", "Gauss-Newton"
+OUR_NEWTON = "`GaussNewton`"
 _OPTIMIZERS: dict[str, Callable[..., Any]] = {
     _OURS: LQNSSO,
     _SHORT: partial(LQNSSO, history_size=100),
@@ -64,6 +65,11 @@ def steps(method: str, pinn: Pinn) -> Iterator[tuple[int, float]]:
     if method == _NEWTON:
         yield from enumerate(gauss_newton(pinn), 1)
         return
+    if method == OUR_NEWTON:
+        newton = GaussNewton(pinn.parameters())
+        while True:
+            newton.step(pinn.residuals)
+            yield newton.report.total_evaluations, newton.report.loss
     optimizer, calls, lowest = _OPTIMIZERS[method](pinn.parameters()), 0, math.inf
 
     def closure() -> Tensor:

@@ -1,4 +1,4 @@
-"""Fits a decay curve to every pixel of a simulated image stack, and draws the maps of its parameters."""
+"""Fits a decay to every pixel of a simulated image stack, and draws maps of its parameters and errors."""
 
 import argparse
 import time
@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_sso import minimize
+from torch_sso import least_squares
 
 ECHOES = torch.linspace(10, 320, 32)  # milliseconds
 NAMES = "Amplitude", "Decay time (ms)", "Background"
@@ -35,8 +35,8 @@ def curves(params: Tensor) -> Tensor:
 
 
 def misfit(params: Tensor, seen: Tensor) -> Tensor:
-    """One loss for each pixel. What differs by pixel comes as an argument."""
-    return (curves(params) - seen).square().sum(1)
+    """A row of residuals for each pixel. What differs by pixel comes as an argument."""
+    return curves(params) - seen
 
 
 def main() -> None:
@@ -49,13 +49,15 @@ def main() -> None:
     seen = curves(truth) + 0.015 * torch.randn(len(truth), len(ECHOES))
     start, bounds = torch.tensor([1.0, 60, 0.05]).expand_as(truth), ([0, 5, 0], [5, 1000, 1])
     began = time.perf_counter()
-    result = minimize(misfit, start, (seen,), bounds=bounds, batched=True, progress=True)
+    result = least_squares(misfit, start, (seen,), bounds=bounds, batched=True, progress=True)
     print(
         f"{result.converged.sum():,} of {len(truth):,} fits converged in {time.perf_counter() - began:.1f} s."
     )
     print(f"The median error of the decay time is {(result.x / truth - 1)[:, 1].abs().median():.1%}.")
+    covered = ((result.x - truth).abs() < result.stderr).float().mean()
+    print(f"The truth lies within one standard error in {covered:.0%}.")
     figure = Figure((11, 2.6), layout="constrained")
-    maps = {**dict(zip(NAMES, result.x.T)), "Evaluations": result.evaluations}
+    maps = {**dict(zip(NAMES, result.x.T)), "Error of the decay time (ms)": result.stderr[:, 1]}
     for axes, (name, values) in zip(figure.subplots(1, len(maps)), maps.items()):
         figure.colorbar(axes.imshow(values.view(args.side, -1).numpy()), shrink=0.9)
         axes.set(title=name, xticks=[], yticks=[])

@@ -21,9 +21,19 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
 
 
-def words(output):
-    """The digits depend on the machine, so a snippet asserts what matters about them."""
-    return re.sub(r"-?\d[-+\d.e]*", "0", output).split()
+NUMBER = r"-?\d[-+\d.e]*\d|\d"
+
+
+def assert_prints_about(printed, shown):
+    """The words are the same. Rounding changes a run's path, so a figure may be off by a fifth, and one that
+    is printed as a power of ten by a factor of 30.
+    """
+    assert re.sub(NUMBER, "#", printed).split() == re.sub(NUMBER, "#", shown).split()
+    for ours, theirs in zip(re.findall(NUMBER, printed), re.findall(NUMBER, shown)):
+        if "e" in theirs:
+            assert 1 / 30 <= float(ours) / float(theirs) <= 30, printed
+        else:
+            assert float(ours) == pytest.approx(float(theirs), rel=0.2), printed
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -35,7 +45,8 @@ def test_snippets_run_in_order_and_print_what_is_shown(page, tmp_path, monkeypat
     for snippet, shown in snippets(page):
         exec(compile(snippet, page.name, "exec"), vars(module))
         printed = capsys.readouterr().out
-        assert not shown or words(printed) == words(shown)
+        if shown:
+            assert_prints_about(printed, shown)
     assert any(getattr(value, "__module__", "").startswith("torch_sso") for value in vars(module).values())
 
 

@@ -82,12 +82,15 @@ def test_deblurring_is_better_within_bounds(example, tmp_path):
 def test_every_pixel_is_fitted(example, tmp_path):
     output = example("pixel_fits", "--side", "20", "--output", "p.png")
     assert "400 of 400 fits converged" in output and numbers_after("time is", output)[0] < 4
-    assert Image.open(tmp_path / "p.png").width > 500
+    assert (
+        60 < numbers_after("standard error in", output)[0] < 75 and Image.open(tmp_path / "p.png").width > 500
+    )
 
 
 def test_small_examples(example, tmp_path):
     assert numbers_after("accuracy", example("logistic_regression"))[0] > 0.95
-    assert numbers_after("error", example("pinn"))[0] < 0.02
+    assert numbers_after("error", example("pinn"))[0] < 1e-5
+    assert numbers_after("error", example("pinn", "--optimizer", "LQNSSO"))[0] < 0.02
     lasso = numbers_after("objective", example("lasso"))
     assert lasso == pytest.approx([lasso[2]] * 3, rel=3e-3)
     first, second = numbers_after("objective", example("kernel_weights"))

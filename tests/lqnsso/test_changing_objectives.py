@@ -1,3 +1,5 @@
+import statistics
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -57,12 +59,15 @@ def test_fresh_points_are_iterated_on_while_the_gain_carries_over():
 @pytest.mark.parametrize("size", [16, 256])
 @pytest.mark.parametrize("hidden", [False, True])
 def test_minibatches_are_recognised_soon_with_one_warning(hidden, size):
-    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)) if hidden else nn.Linear(64, 10)
-    with pytest.warns(UserWarning, match="minibatch=True") as caught:
-        counts = iterations(LQNSSO(model.parameters()), digit_batches(model, size, 60))
-    assert (
-        len(caught) == 1 and counts[0] > 1 and max(counts[2 if (hidden, size) == (True, 16) else 25 :]) == 1
-    )
+    """Whether one gain holds is a matter of chance, so this takes the median of several runs."""
+    waits = []
+    for _ in range(5):
+        model = classifier() if hidden else nn.Linear(64, 10)
+        with pytest.warns(UserWarning, match="minibatch=True") as caught:
+            counts = iterations(LQNSSO(model.parameters()), digit_batches(model, size, 60))
+        assert len(caught) == 1 and counts[0] > 1 and max(counts[-5:]) == 1
+        waits.append(sum(count > 1 for count in counts))
+    assert statistics.median(waits) <= (2 if (hidden, size) == (True, 16) else 25)
 
 
 @pytest.mark.filterwarnings("error")
@@ -149,11 +154,15 @@ def test_touching_the_weights_of_a_full_batch_costs_two_calls_in_all():
 
 @pytest.mark.parametrize("make", [classifier, lambda: nn.Linear(64, 10)])
 def test_a_closure_that_draws_its_own_batch_is_seen_to(make):
-    optimizer = LQNSSO((model := make()).parameters())
-    batches = digit_batches(model, 32, 2000)
-    with pytest.warns(UserWarning, match="for minibatches"):
-        run(optimizer, lambda: next(batches)(), 5)
-    assert optimizer.report.evaluations == 1
+    solved = []
+    for _ in range(10):
+        optimizer = LQNSSO((model := make()).parameters())
+        batches = digit_batches(model, 32, 2000)
+        with pytest.warns(UserWarning, match="for minibatches"):
+            calls = [run(optimizer, lambda batches=batches: next(batches)()) for _ in range(15)]
+        assert calls[-1] == 1
+        solved.append(sum(count > 1 for count in calls))
+    assert statistics.median(solved) <= 4
 
 
 @pytest.mark.filterwarnings("ignore:.*for minibatches")

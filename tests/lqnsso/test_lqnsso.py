@@ -73,7 +73,7 @@ def test_adaptive_matches_the_dense_reference(flattens, history_size):
         20,
     )
     reference = DenseAdaptive(path[0][2], history_size)
-    for (x, loss, gradient), (next_x, next_loss, next_gradient), (step, first) in zip(path, path[1:], steps):
+    for (x, loss, gradient), (next_x, next_loss, next_gradient), (step, _) in zip(path, path[1:], steps):
         direction = reference.direction(gradient)
         if reference.last_move is not None:
             torch.testing.assert_close(next_x - x, step * direction, atol=1e-7, rtol=1e-5)

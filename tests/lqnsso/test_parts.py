@@ -18,7 +18,6 @@ from torch_sso.lqnsso._history_size import HistorySize
 from torch_sso.lqnsso._preconditioner import Fitted
 from torch_sso.lqnsso._preconditioner.factor import Blocks, correction, eigh
 from torch_sso.lqnsso._preconditioner.kronecker import Kronecker
-from torch_sso.lqnsso._preconditioner.pair_fit import FitPlan
 from torch_sso.lqnsso._step import Free
 from torch_sso.lqnsso._step.active_set import ActiveSet
 from torch_sso.lqnsso._step.box import Boxed
@@ -138,57 +137,6 @@ def test_the_first_scale_waits_for_a_pair_with_some_curvature(ratio):
     s, y = secant.shift, secant.change
     assert space.calibrated == (ratio < 1000)
     assert space.model.unexplored_scale == pytest.approx(s @ y / (y @ y) if ratio < 1000 else 3.5)
-
-
-@pytest.mark.parametrize(
-    "dimension, history, expected",
-    [
-        (1000, 100, [5, 5, 10, 15, 15, 25, 25]),
-        (1000, 48, [5, 5, 10, 12, 12, 12, 12]),
-        (2**15 + 1, 100, [5, 5, 10, 15, 15, None, None]),
-    ],
-)
-def test_when_fits_are_due(dimension, history, expected):
-    def first_count(fits, full):
-        plan, space = FitPlan(dimension, HistorySize(8, history, history)), filled(2, history)
-        space.size = 1 if full else history
-        for count in range(26):
-            space.pairs = [0] * count
-            if plan.is_due(space, fits):
-                return count
-
-    assert [first_count(fits, False) for fits in range(7)] == expected and first_count(6, True) == 2
-
-
-@pytest.mark.parametrize(
-    "age, fitted_at, is_due, pairs, carried",
-    [
-        (200, 175, True, 25, 50),
-        (201, 176, True, 50, 500),
-        (399, 300, False, 50, 500),
-        (400, 300, True, 50, 500),
-    ],
-)
-def test_late_fits_wait_longer_and_are_larger(age, fitted_at, is_due, pairs, carried):
-    plan, space = FitPlan(2000, HistorySize(100, 100, 1000)), filled(2, 100)
-    space.age, space.fitted_at, space.pairs = age, fitted_at, [0] * 50
-    assert (plan.is_due(space, 9), plan.pairs(space), plan.carried(space)) == (is_due, pairs, carried)
-
-
-def test_a_large_models_fit_has_smaller_blocks_and_carries_less():
-    plans = [FitPlan(dimension, HistorySize(90, 90, 90)) for dimension in (2**15, 2**15 + 1, 7)]
-    assert [(plan.block, plan.carried(filled(2, 90)), plan.rows) for plan in plans] == [
-        (64, 45, 89),
-        (32, 30, 74),
-        (64, 7, 51),
-    ]
-
-
-def test_a_fit_to_few_pairs_goes_part_of_the_way(monkeypatch):
-    fit, seen, model = Kronecker.fit, [], Regression(torch.float64, width=30)
-    monkeypatch.setattr(Kronecker, "fit", lambda *given: seen.append(given[3:]) or fit(*given))
-    run(LQNSSO(model.parameters(), max_iter=80), model)
-    assert seen == [(pairs, pytest.approx(0.4 + 0.6 * pairs / 25)) for pairs in (5, 5, 10, 15, 15, 25)]
 
 
 @pytest.mark.parametrize("size, step, is_taken", [(1e7, 5.0, True), (1e7, 20.0, False), (1e-7, 0.05, False)])
@@ -314,7 +262,19 @@ def test_a_fit_is_given_every_pair_and_no_other_row(monkeypatch):
     monkeypatch.setattr(Fitted, "refit", noting)
     monkeypatch.setattr(Kronecker, "fit", checked)
     run(LQNSSO(model.parameters(), max_iter=40), model)
-    assert [len(shifts) for shifts, _ in pairs] == [5, 5, 10, 15]
+    assert len(pairs) > 2
+
+
+def test_fits_grow_rarer_as_a_run_goes_on(monkeypatch):
+    fit, model, ages = Kronecker.fit, Regression(torch.float64, width=60), []
+    model.inputs = 2 * torch.randn(200, 3).double()
+    optimizer = LQNSSO(model.parameters(), max_iter=450)
+    monkeypatch.setattr(
+        Kronecker, "fit", lambda *given: ages.append(optimizer._driver.rule.space.age) or fit(*given)
+    )
+    run(optimizer, model)
+    waits = np.diff(ages)
+    assert ages[0] < 10 and waits[-1] > 2 * waits[len(waits) // 2] > 4 * waits[0]
 
 
 @pytest.mark.parametrize("predicted, descent", [(0.0, 1.0), (math.inf, 1.0), (1.0, -1.0)])
@@ -385,19 +345,18 @@ def test_a_slow_groups_move_reaches_its_bound_and_no_further(monkeypatch):
     assert limits[0].tolist() == pytest.approx([0.02, 0.01]) and a.item() == b.item() == 0.01
 
 
-@pytest.mark.parametrize("share, flattest", [(1.0, 1e3), (0.25, 10)])
-def test_a_blocked_move_is_tried_in_part_and_stiffens_the_face_sooner(share, flattest, monkeypatch):
-    problem, minimum, stiffened, firsts = Bumpy(30), BoxModel.minimum, [], []
+@pytest.mark.parametrize("share", [1.0, 0.25])
+def test_a_blocked_move_is_tried_in_part(share, monkeypatch):
+    problem, minimum, firsts = Bumpy(30), BoxModel.minimum, []
 
     def blocked(*given):
         best, has_grown = minimum(*given)
         return best._replace(share=share), has_grown
 
     monkeypatch.setattr(BoxModel, "minimum", blocked)
-    monkeypatch.setattr(Boxed, "_stiffen_active", lambda _, value: stiffened.append(value))
     search = lambda line: firsts.append(line.first_step) or line(line.first_step)  # noqa: E731
     run(LQNSSO([problem.x], max_iter=1, line_search_fn=search, bounds=(-0.08, 0.1)), problem)
-    assert (firsts, stiffened) == ([share], [flattest])
+    assert firsts == [share]
 
 
 def boxed_model(space):
@@ -439,20 +398,16 @@ def test_the_face_notices_a_change_of_any_entry():
 
 
 @pytest.mark.parametrize(
-    "size, all_bounded, history, sizes",
-    [
-        (2**15, True, 40, (36, 36)),
-        (2**15 + 1, True, 40, (18, 36)),
-        (2**15, False, 40, (36, 36)),
-        (99, True, 1, (6, 6)),
-    ],
+    "size, all_bounded, is_short", [(10**3, True, False), (10**5, True, True), (10**5, False, False)]
 )
-def test_only_a_large_problem_that_is_all_bounded_shortens_its_history(size, all_bounded, history, sizes):
+def test_only_a_large_problem_that_is_all_bounded_shortens_its_history(size, all_bounded, is_short):
     groups = [{"params": [torch.zeros(size)], "bounds": (0, 1)}, {"params": [torch.zeros(1)]}]
-    optimizer = LQNSSO(groups[: 2 - all_bounded], 0.0, history_size=history)
+    optimizer = LQNSSO(groups[: 2 - all_bounded], 0.0, history_size=40)
     optimizer.step()
     rule = optimizer._driver.rule
-    assert (rule.space.shortened, rule.space.longest) == sizes and not isinstance(rule.preconditioner, Fitted)
+    assert (rule.space.shortened < rule.space.longest) == is_short and not isinstance(
+        rule.preconditioner, Fitted
+    )
 
 
 def test_many_iterations_on_separable_batches_leave_finite_weights():

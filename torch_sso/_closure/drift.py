@@ -11,6 +11,7 @@ from torch_sso._vector.flat import FlatView
 
 _ONWARDS = 0.5  # the least cosine between two jumps of the gradient; noise gives -0.5
 _ERRORS, _SCATTERS = 32, 4
+_ROUNDING = 0.01  # of the gradient
 _STEADY = 1.03  # the most that a schedule's jumps differ in length
 
 
@@ -27,7 +28,8 @@ class Drift:
         self, view: FlatView, before: Tensor, point: Point, repeat: Callable[[Point], Point | None]
     ) -> Point | None:
         """If it explains why the gradient at `point` is no longer `before`, the point as it is by now."""
-        if not (self.is_found or self.tests_left):
+        # A scatter that is no mere rounding may grow as the run goes on, so it is measured again.
+        if not (self.is_found or self.tests_left or self.scatter > _ROUNDING * point.gradient_norm):
             return None
         self.tests_left = max(self.tests_left - 1, 0)
         jump = point.gradient - before

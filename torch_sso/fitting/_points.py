@@ -56,7 +56,7 @@ class Points(Rowwise):
     def take_back(self, rows: Tensor, old: "Points") -> None:
         for name, value in vars(self).items():
             if isinstance(value, Tensor) and value is not (before := getattr(old, name)):
-                value.index_copy_(0, rows, before.index_select(0, rows))
+                value[rows] = before.index_select(0, rows)
 
     def placed(self, move: Tensor) -> Tensor:
         x = self.x + move

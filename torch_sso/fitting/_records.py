@@ -25,7 +25,7 @@ class Records:
             value = value.to(points.dtype) if value.is_floating_point() else value
             if name not in self.fields:
                 self.fields[name] = value.new_empty(self._count, *value.shape[1:])
-            self.fields[name].index_copy_(0, ids, value)
+            self.fields[name][ids] = value
 
     def _errors(self, points: Points) -> dict[str, Tensor]:
         """The covariance is s²(JᵀJ)⁻¹, over the unknowns that are not at a bound."""

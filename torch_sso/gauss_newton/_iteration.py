@@ -46,7 +46,7 @@ class Iteration:
     def run(self, course: Course) -> Candidate | None:
         """Return a step that lowers the loss, and update the `course`. None leaves that as it was."""
         equations, hidden = self._equations, hidden_gain(self.loss, self._function.epsilon, 0.0)
-        least = torch.finfo(self._x.dtype).eps * equations.trace / min(self._jacobian.shape)
+        least = torch.finfo(self._x.dtype).eps ** 2 * equations.trace
         damping, memory, growth = (
             max(course.damping or self.loss, least),
             course.memory,
