@@ -52,7 +52,8 @@ def theirs(fits: Curves, row: int, **options: Any) -> Ending:
 def certified(folder: Path) -> str:
     tight = partial(theirs, ftol=1e-15, xtol=1e-15, gtol=1e-15, max_nfev=5000, jac="3-point")
     problems, rows = [curves.nist(folder, name) for name in curves.NIST], []
-    for name, method in {"`least_squares`": ours, "SciPy": theirs, "SciPy, tolerances 10⁻¹⁵": tight}.items():
+    methods: dict[str, Any] = {"`least_squares`": ours, "SciPy": theirs, "SciPy, tolerances 10⁻¹⁵": tight}
+    for name, method in methods.items():
         counts = np.zeros(3, int)
         for fits, errors in problems:
             for row in (0, 1):
@@ -83,7 +84,8 @@ def batch_row(name: str, count: int) -> list[str]:
     start = time.perf_counter()
     costs = torch.tensor([with_scipy(fits, row).cost for row in range(count)], dtype=torch.float64)
     speed, excess = (time.perf_counter() - start) / median(seconds), fit.loss / costs - 1
-    covered = ((fit.x - fits.solutions).abs() <= fit.stderr).double().mean()
+    errors = (fit.x.abs() - fits.solutions.abs()).abs()  # the sign of a width means nothing
+    covered = (errors <= fit.stderr).double().mean()
     counts = (int(each.sum()) for each in (fit.converged, excess < -1e-6, excess > 1e-6))
     return [
         name,

@@ -2,6 +2,7 @@
 
 import argparse
 from math import pi
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +28,10 @@ def residuals(model: nn.Module) -> tuple[Tensor, Tensor]:
     return (bend - source) / len(x) ** 0.5, 5**0.5 * u[[0, -1]]
 
 
+def physics_loss(model: nn.Module) -> Tensor:
+    return torch.cat(residuals(model)).square().sum()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=60, help="with LQNSSO, of up to 20 iterations each")
@@ -34,17 +39,16 @@ def main() -> None:
     args = parser.parse_args()
     torch.manual_seed(0)
     model = make_model()
-    has_residuals = args.optimizer == "GaussNewton"
-    optimizer = (GaussNewton if has_residuals else LQNSSO)(model.parameters())
+    optimizer: Any = (GaussNewton if args.optimizer == "GaussNewton" else LQNSSO)(model.parameters())
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = torch.cat(residuals(model)).square().sum()
+        loss = physics_loss(model)
         loss.backward()
         return loss
 
     for step in range(args.steps):
-        loss = optimizer.step((lambda: residuals(model)) if has_residuals else closure)
+        loss = optimizer.step((lambda: residuals(model)) if isinstance(optimizer, GaussNewton) else closure)
         if step % 10 == 0:
             print(f"step {step:3}  loss {loss.item():.3e}")
     x = torch.linspace(-1, 1, 1001, dtype=torch.float64)[:, None]

@@ -265,3 +265,21 @@ def test_each_limit_ends_it_sooner(option, value, reason, capsys):
 def test_bad_input_gets_an_error_that_names_the_cause(fun, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         least_squares(fun, **{"x0": ones(2), **options})
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_trial_outside_the_domain_is_too_long_a_step(raises):
+    def residuals(p):
+        logs = 2 * torch.linalg.cholesky(p.diag()).diag().log() if raises else p.log()
+        return torch.cat([logs + 9, logs + 11])
+
+    fit = least_squares(residuals, ones(2))
+    assert fit.converged and fit.x.tolist() == pytest.approx([math.exp(-10)] * 2)
+
+
+def test_a_batch_of_scalars():
+    seen = torch.randn(5, 7).double()
+    fits = least_squares(
+        lambda mean, seen: seen - mean[:, None], torch.zeros(5).double(), (seen,), batched=True
+    )
+    torch.testing.assert_close((fits.x, fits.stderr), (seen.mean(1), seen.std(1) / 7**0.5))

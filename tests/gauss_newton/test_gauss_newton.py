@@ -9,10 +9,14 @@ import pytest
 import torch
 from helpers import flat
 from ranks import load_folder, on_ranks, parallel, save_folder
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions
+from torch.utils.tensorboard import SummaryWriter
 
+from harness.memory import peak_bytes
 from torch_sso import GaussNewton, least_squares
+from torch_sso.tensorboard import ReportLogger
 
 
 class Spring(nn.Module):
@@ -150,6 +154,26 @@ def test_a_problem_that_does_not_fit_is_refused_after_one_call():
     assert optimizer.report.evaluations == 1
 
 
+@pytest.mark.parametrize("count, width", [(300, 150), (3000, 16)])
+def test_it_keeps_to_its_budget(count, width):
+    net = nn.Sequential(
+        nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    ).double()
+    x, budget = torch.randn(count, 2).double(), 16 * 2**20
+    graph = peak_bytes(lambda: net(x))
+    optimizer = GaussNewton(net.parameters(), max_memory=budget, warm_up=30)
+    peak = peak_bytes(lambda: [optimizer.step(lambda: net(x) - x[:, :1].sin()) for _ in range(2)])
+    assert budget / 4 < peak - 2 * graph < budget and optimizer.report.total_iterations == 2
+
+
+def test_its_reports_reach_tensorboard(tmp_path):
+    model, optimizer = trained(1)
+    with SummaryWriter(tmp_path) as writer:
+        ReportLogger(optimizer, writer).log(0)
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Scalars("optimizer/loss")
+    assert event.value == pytest.approx(model.loss())
+
+
 @pytest.mark.parametrize("way", ["state_dict", "pickle", "folder", "flattened"])
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_a_resumed_run_goes_on_bit_for_bit(way, tmp_path):
@@ -194,6 +218,7 @@ def test_groups_may_be_held_added_and_cast_but_not_scheduled():
     optimizer.add_param_group({"params": [model.k]})
     optimizer.step(model.double())
     assert torch.equal(flat(model.net[0].parameters()).float(), held) and model.k != 5
+    assert optimizer.report.total_iterations == 2
     optimizer.param_groups[1]["lr"] = 0.5
     with pytest.raises(ValueError, match="no rate"):
         optimizer.step(model)

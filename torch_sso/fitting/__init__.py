@@ -82,7 +82,9 @@ def least_squares(
             form = Presentation(Problem.of(fun, x0, args, bounds), batched, by_name)
             inputs = Dependencies(form.problem, bounds, wants_gradients)
             run = Run(inputs.problem, limits, rho, absolute_sigma)
-            watch = callback and (lambda fields: callback(form.fit(fields, run.residuals.form)))
+            watch = (
+                None if callback is None else lambda fields: callback(form.fit(fields, run.residuals.form))
+            )
             with (
                 Bar(len(form.problem.start) if batched else None)
                 if progress

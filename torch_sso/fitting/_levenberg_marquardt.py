@@ -22,7 +22,7 @@ _FIRST_DAMPING, _FASTEST_FALL = 0.1, 0.1
 _LONGEST_CORRECTION = 0.75  # of the step
 _SWITCHED_OFF = 0.1  # the share of a column's norm that a step has to leave
 _BOX_ROUNDS = 4
-_PLAIN_CALLS = 40  # after which the problems that are left get their Hessians too
+_PLAIN_CALLS = 60  # after which the problems that are left get their Hessians too
 
 
 class Damping(Rowwise):

@@ -14,8 +14,18 @@ from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot,
 class Points(Rowwise):
     """`residuals` and `jacobian` are the function's. `misfit` and `slopes` are those under the robust loss.
 
-    All are held in the widest dtype, and `x` has values of the problem's `dtype`.
+    All are held in the widest dtype, and `x` has values of the problem's `dtype`. What `at` adds is below.
     """
+
+    jacobian: Tensor
+    loss: Tensor
+    gradient: Tensor
+    gram: Tensor
+    norms: Tensor  # of the Jacobian's columns
+    is_finite: Tensor
+    active: Tensor
+    _misfit: Tensor
+    _slopes: Tensor
 
     def __init__(
         self, x: Tensor, sides: list[Tensor] | None, residuals: Tensor, loss: Loss, epsilon: float
@@ -46,7 +56,7 @@ class Points(Rowwise):
             )
         new.loss, new.gradient = dot(new.misfit, new.misfit) / 2, times(new.misfit, new.slopes.mT)
         new.gram = torch.bmm(new.slopes, new.slopes.mT)
-        new.norms = new.gram.diagonal(0, 1, 2).sqrt()  # of the columns
+        new.norms = new.gram.diagonal(0, 1, 2).sqrt()
         new.is_finite = are_finite(new.loss + new.norms.sum(1))
         new.active = torch.zeros_like(x, dtype=torch.bool)
         if self.has_box:

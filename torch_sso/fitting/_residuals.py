@@ -85,7 +85,7 @@ class Linearised:
 
     def failed(self, x: Tensor) -> tuple[Tensor, ...]:
         (residuals,) = self._residuals.failed(x)
-        return residuals, residuals[:, None].expand(-1, x[0].numel(), -1)
+        return residuals, residuals[:, None].repeat(1, x[0].numel(), 1)
 
 
 class Curved:

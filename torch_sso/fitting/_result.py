@@ -27,12 +27,12 @@ class Fit:
     x: Tensor | Any
     stderr: Tensor | Any
     loss: Tensor
-    converged: bool | Any
-    reason: StopReason | Any
+    converged: Any  # batched, a tensor
+    reason: Any  # batched, a NumPy array
     undetermined: Tensor | Any
     at_bound: Tensor | Any
-    iterations: int | Any
-    evaluations: int | Any
+    iterations: Any
+    evaluations: Any
     covariance: Tensor = field(repr=False)
     gradient: Tensor | Any = field(repr=False)
     residuals: Tensor = field(repr=False)
@@ -40,7 +40,7 @@ class Fit:
     _caveats: Tensor = field(repr=False)
 
     @property
-    def advice(self) -> str | Any:
+    def advice(self) -> Any:
         """The reason in a sentence, with what to try next and what the errors leave out."""
 
         def advice(reason: StopReason, *apply: bool) -> str:

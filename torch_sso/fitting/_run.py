@@ -17,7 +17,7 @@ from torch_sso.minimization._problem import Limits, Problem
 from torch_sso.minimization._progress import Bar
 
 # The entries of a block's Jacobians: more would outgrow a CPU's cache, or take gigabytes on an accelerator.
-_ON_HOST, _ON_DEVICE = 2**20, 2**26
+_ON_HOST, _ON_DEVICE = 2**21, 2**26
 _MOST_CALLS = 5000
 Fields = dict[str, Tensor]
 

@@ -43,7 +43,8 @@ class Driver:
     def step(self, residuals: Callable[[], Any], state: State, warm_up_calls: int) -> Tensor:
         view, precision = self._view, UserPrecision(self._view.device)
         function = ResidualFunction(residuals, view, self._randomness, precision)
-        numbers = {name: max(entry[name] for entry in state.values() if entry) for name in NUMBERS}
+        latest = max(filter(None, state.values()), key=lambda entry: entry["func_evals"])
+        numbers = {name: latest[name] for name in NUMBERS}
         last_step = torch.cat([local(state[param]["last_step"].to(param)).flatten() for param in view.params])
         course, self._x = Course(widened(last_step), numbers["damping"]), self._parameters()
         self._loss, self._gradient_norm, self._iterations, self._has_changed = math.nan, math.nan, 0, False

@@ -97,7 +97,7 @@ class Iteration:
 
     def _corrected(self, step: Tensor, pull: Tensor, promise: float) -> Candidate:
         """Solve again for the residuals that are really met, and mix the rounds by Anderson's method."""
-        best, steps, changes, misses = Candidate(step, math.inf), [], [], 0
+        best, steps, changes, misses = Candidate(step, math.inf), list[Tensor](), list[Tensor](), 0
         while True:
             met, loss = self._function.trial(self._x + step)
             self._met_finite |= met is not None

@@ -132,7 +132,8 @@ def minimize(
 
         with torch.no_grad():
             inputs = Dependencies(Problem.of(fun, x0, args, bounds), bounds, wants_gradients)
-            start, watch = inputs.problem.start, callback and (lambda result: callback(named(result)))
+            start = inputs.problem.start
+            watch = None if callback is None else lambda result: callback(named(result))
             count = len(start) if batched and start.dim() else None
             with Bar(count) if progress else contextlib.nullcontext() as bar:
                 result = (_batch.solve if batched else _single.solve)(inputs.problem, limits, watch, bar)
