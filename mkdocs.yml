@@ -58,6 +58,8 @@ nav:
       - bounds.md
       - stopping.md
       - minimize: minimize.md
+      - least_squares: least-squares.md
+      - GaussNewton: gauss-newton.md
       - projective-gd.md
       - troubleshooting.md
       - checkpoints.md
