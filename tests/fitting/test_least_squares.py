@@ -283,3 +283,11 @@ def test_a_batch_of_scalars():
         lambda mean, seen: seen - mean[:, None], torch.zeros(5).double(), (seen,), batched=True
     )
     torch.testing.assert_close((fits.x, fits.stderr), (seen.mean(1), seen.std(1) / 7**0.5))
+
+
+def test_float32_goes_on_along_a_flat_direction_while_the_damping_falls():
+    powers = torch.linspace(1, 2, 100)[:, None] ** torch.arange(4)
+    seen = powers.sum(1) + 1e-3 * torch.randn(20, 100)
+    best = torch.linalg.lstsq(powers.double(), seen.double().T).solution.T
+    fits = least_squares(lambda p, seen: p @ powers.T - seen, torch.ones(20, 4), (seen,), batched=True)
+    assert fits.converged.all() and ((fits.x - best).abs() < 0.1 * fits.stderr).all()

@@ -74,7 +74,7 @@ class Block:
             return 0
         step, inverse, is_newton = self._step()
         promise = torch.where(is_newton, (promises := points.promises(step))[1], promises[0])
-        stopping.before_trial(points, promise.abs() <= stopping.hidden, self._damping.largest)
+        stopping.before_trial(points, promise, self._damping.value, self._damping.largest)
         if is_told_to_stop or self.calls + 2 > (self._limits.max_eval or 0):
             stopping.end(points.is_finite, StopReason.CALLBACK if is_told_to_stop else StopReason.MAX_EVAL)
         rows = self._drop_finished()

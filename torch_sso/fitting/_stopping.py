@@ -35,15 +35,18 @@ class Stopping(Rowwise):
         """The first reason holds."""
         self.reason = self.reason.masked_fill(mask & (self.reason == 0), CODES[reason])
 
-    def before_trial(self, points: Points, is_hidden: Tensor, largest: Tensor) -> None:
-        """Where the damped step's gain `is_hidden`, the undamped step decides. `largest` has past norms."""
+    def before_trial(self, points: Points, promise: Tensor, damping: Tensor, largest: Tensor) -> None:
+        """Where the damped step's `promise` is hidden, the undamped one decides. `largest` has past norms."""
+        is_hidden = promise.abs() <= self.hidden
         if not len(rows := is_hidden.nonzero()[:, 0]):
             return
         own, hidden = points.only(rows), self.hidden[rows]
         inverse, rank = own.inverse(torch.zeros_like(own.x), own.active)
         offer = times(own.gradient, inverse.root.mT).square().sum(1) / 2
         is_rounding = offer <= own.epsilon / 16 * own.loss + 2 * self.grain[rows].square()
-        is_minimum = is_rounding | ((offer <= hidden) & (offer > 0.8 * self.last_offer[rows]))
+        # The offer may also stand still merely because the damping has yet to fall.
+        is_tried = (promise[rows] > offer / 2) | self.was_refused[rows] | (damping[rows] < own.epsilon**2)
+        is_minimum = is_rounding | ((offer <= hidden) & (offer > 0.8 * self.last_offer[rows]) & is_tried)
         # An unknown that has stopped mattering is on a plateau, unless a bound has switched it off.
         has_faded = (rank.undetermined & (own.norms < own.epsilon * largest[rows])).any(1)
         is_plateau = has_faded & ~own.at_bounds(own.x).any(1) & (own.loss > hidden)

@@ -15,7 +15,7 @@ from torch_sso.gauss_newton._budget import Budget
 from torch_sso.gauss_newton._checkpoint import NUMBERS, State
 from torch_sso.gauss_newton._function import ResidualFunction
 from torch_sso.gauss_newton._iteration import Course, Iteration
-from torch_sso.gauss_newton._jacobian import Jacobians
+from torch_sso.gauss_newton._jacobian import Jacobian, Jacobians
 from torch_sso.gauss_newton._normal_equations import NormalEquations
 from torch_sso.gauss_newton._warm_up import warm_up
 from torch_sso.minimization._batch.rows import widened
@@ -90,12 +90,14 @@ class Driver:
             return first, last.reason
         self._is_stuck_at = None
         self._budget.check(len(residuals))
-        iteration = self._iteration(function, residuals)  # which is the first to know whether it all fits
+        jacobian = self._jacobian(function, residuals)  # which is the first to know whether it all fits
         if warm_up_calls:
-            del iteration, residuals
+            del jacobian, residuals, values
             warm_up(function, self._view.params, first, warm_up_calls, self._budget.vectors)
             self._x = self._parameters()
-            iteration = self._iteration(function, function())
+            jacobian = self._jacobian(function, residuals := function())
+        equations = NormalEquations(jacobian, self._x, self._budget.scratch)
+        iteration = Iteration(function, equations, self._x, widened(residuals.detach()))
         self._loss, self._gradient_norm = iteration.loss, 2 * float(iteration.gradient.norm())
         if self._gradient_norm and (best := iteration.run(course)):
             self._x, self._loss, self._iterations = self._x + best.step, best.loss, 1
@@ -104,13 +106,11 @@ class Driver:
         self._is_stuck_at, self._iterations = self._x, int(self._loss < first)
         return first, reason
 
-    def _iteration(self, function: ResidualFunction, residuals: Tensor) -> Iteration:
+    def _jacobian(self, function: ResidualFunction, residuals: Tensor) -> Jacobian:
         try:
-            jacobian = self._jacobians(residuals, function.shapes)
+            return self._jacobians(residuals, function.shapes)
         except FloatingPointError:
             raise ValueError(_NOT_FINITE.format("Jacobian is")) from None
-        equations = NormalEquations(jacobian, self._x, self._budget.scratch)
-        return Iteration(function, equations, self._x, widened(residuals.detach()))
 
     def _parameters(self) -> Tensor:
         self._view.read(buffer := self._view.buffer())

@@ -22,11 +22,10 @@ _TRIES = 16
 
 @dataclass
 class Course:
-    """The damping pulls a step towards `memory` times the `last_step`, as in Goldshlager et al.'s SPRING."""
+    """The damping pulls a step towards most of the `last_step`, as in Goldshlager and others' SPRING."""
 
     last_step: Tensor
-    damping: float = 0.0  # 0 stands for the loss, as in Yamashita and Fukushima's rule
-    memory: float = _MEMORY
+    damping: float = 0.0  # 0 stands for the loss
 
 
 class Candidate(NamedTuple):
@@ -47,11 +46,7 @@ class Iteration:
         """Return a step that lowers the loss, and update the `course`. None leaves that as it was."""
         equations, hidden = self._equations, hidden_gain(self.loss, self._function.epsilon, 0.0)
         least = torch.finfo(self._x.dtype).eps ** 2 * equations.trace
-        damping, memory, growth = (
-            max(course.damping or self.loss, least),
-            course.memory,
-            2,
-        )
+        damping, memory, growth = max(course.damping or self.loss, least), _MEMORY, 2
         for _ in range(_TRIES):
             if not equations.factor(damping):
                 damping, growth = 4 * damping, max(growth, 3)
@@ -72,7 +67,7 @@ class Iteration:
             best = self._corrected(step, pull, promise)
             if (share := (self.loss - best.loss) / promise) > 1e-4:
                 course.damping = damping / 3 if share > _GOOD else 2 * damping if share < _POOR else damping
-                course.last_step, course.memory = best.step, _MEMORY
+                course.last_step = best.step
                 return best
             damping, memory, growth = growth * damping, memory / 2, 2 * growth
         return None
