@@ -90,3 +90,17 @@ def test_saving_starts_a_history_for_swapped_tensors_unless_parameters_take_turn
         run(optimizer, param.sum)
     optimizer.param_groups[0]["params"] = params[2:]
     assert len(optimizer._run.histories.for_saving(optimizer.param_groups)) == (turns < 3)
+
+
+def test_saving_leaves_an_entry_of_none_alone():
+    """ZeroRedundancyOptimizer has one for each parameter of another rank, after a load."""
+
+    class Sharing(optim.SGD):
+        def state_dict(self):
+            return {**super().state_dict(), "state": {}}
+
+    x, y = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = ProjectiveGD(Sharing([x, y], 0.1))
+    run(optimizer, lambda: x @ y)
+    optimizer.state[y] = None
+    assert "projective_seen" in optimizer.state_dict()["state"][1] and optimizer.state[y] is None

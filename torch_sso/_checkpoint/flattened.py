@@ -27,7 +27,7 @@ class ShownNames:
         self._add(optimizer.param_groups[0], header, None)
         for param, own in names:
             self._add(optimizer.state, param, {})
-            for name in own:
+            for name in own if isinstance(optimizer.state[param], dict) else ():  # ZeRO leaves None there
                 self._add(optimizer.state[param], name, nothing)
 
     def hide(self, *_: Any) -> None:

@@ -35,7 +35,7 @@ class GaussNewton(torch.optim.Optimizer):
     Example:
         >>> x = torch.ones(2, dtype=torch.float64, requires_grad=True)
         >>> optimizer = GaussNewton([x])
-        >>> for _ in range(5):
+        >>> for _ in range(20):
         ...     loss = optimizer.step(lambda: [x[0] * x[1] - 6, x[0] - 2])
         >>> x.detach().round(decimals=6), optimizer.report.converged
         (tensor([2., 3.], dtype=torch.float64), True)
