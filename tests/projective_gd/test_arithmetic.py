@@ -92,7 +92,7 @@ def test_a_shard_is_cut_along_its_whole_side_even_if_that_is_the_longer(shape, s
 
 @pytest.mark.parametrize("dims, sides", [((0,), {0}), ((2,), {1}), ((0, 1), {0, 1})])
 def test_a_matrix_can_be_balanced_while_one_side_is_whole(dims, sides, monkeypatch):
-    monkeypatch.setattr(_polar, "is_sharded", lambda param: True)
+    monkeypatch.setattr("torch_sso._vector.matrix_view.is_sharded", lambda param: True)
     param = torch.zeros(4, 3, 2)
     param.placements = [SimpleNamespace(dim=dim) for dim in dims]
     assert _polar.sharded_sides(param) == sides and can_balance(param) == (len(sides) == 1)

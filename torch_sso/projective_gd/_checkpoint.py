@@ -60,7 +60,7 @@ def read(run: Run, checkpoint: StateDict) -> None:
     groups, header, present = run.inner.param_groups, find_header(checkpoint, WRAPPER), run.histories
     histories, steps, report = Histories(present.variant, present.settings, present.storage), 0, JumpReport()
     lost, layout = None, _layout(run, header)
-    if saved := opened(layout, checkpoint, groups):
+    if saved := header and opened(layout, checkpoint, groups):
         body = saved.body
         histories.settings, steps = JumpSettings(**body["settings"]), body["steps"]
         report = JumpReport(**{**body["report"], "reason": JumpOutcome(body["report"]["reason"])})

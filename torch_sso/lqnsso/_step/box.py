@@ -21,7 +21,8 @@ from torch_sso.lqnsso._subspace.curvature import Secant
 SHORTEST_HISTORY = 10
 _RESERVED = 4  # rows: an iteration may add three, and a checkpoint has the active set too
 _LONGEST_SCALE = 3  # γ over ‖s‖ / ‖y‖, while the active set changes
-_FLATTEST = 1e3  # H / γ along the active entries
+# H / γ along the active entries, and the same where the model's move did not fit the box.
+_FLATTEST, _FLATTEST_IF_BLOCKED = 1e3, 10
 # Active entries make an iteration read the history six times or more, so a large problem keeps a short one.
 _LARGE, _SHORT_HISTORY = 2**15, 18
 
@@ -70,7 +71,7 @@ class Boxed:
         gradient = self._preconditioner.as_row(point.projected)
         model = BoxModel(view, space.basis, self.active_set, space.model)
         best, has_grown = model.minimum(gradient, space.gradient, low, high)
-        self._stiffen_active()
+        self._stiffen_active(_FLATTEST if best.share == 1 else _FLATTEST_IF_BLOCKED)
         self._proposal = _Proposal(best.move, gradient, changed or has_grown)
         vector, length = self._preconditioner.as_move(best.move.clone(), view.norm(best.move, best.square))
         return Direction(vector, best.slope, length, best.share, straight=straight)
@@ -104,10 +105,10 @@ class Boxed:
         shift, expected = space.last_move, space.model.solve(space.last_move)
         return Secant(shift, space.padded(change), expected, -slope, float(shift @ expected), scale_range)
 
-    def _stiffen_active(self) -> None:
+    def _stiffen_active(self, flattest: float) -> None:
         """No move tests the curvature along active entries, so the updates can wear it away without limit."""
         model = self._space.model
-        gram, most = self.active_set.gram().numpy(), _FLATTEST * model.unexplored_scale
+        gram, most = self.active_set.gram().numpy(), flattest * model.unexplored_scale
         if (model.matrix() * gram).sum() > 10 * most:
             model.stiffen(gram / most)
 
