@@ -32,7 +32,7 @@ def test_lqnssos_launches_do_not_grow_with_the_tensors(counter):
 
 def test_a_round_of_fits_waits_once(counter):
     count, waits = launches.batched_fits(counter).means()
-    assert count <= 300 and waits <= 1.5
+    assert count <= 300 and waits < 1.15
 
 
 def test_a_rate_on_the_device_is_read_once_a_window(counter):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sso._solver.criteria import active_set
 from torch_sso.fitting._normal_matrix import Inverse, Rank, by_cholesky, inverted
 from torch_sso.fitting._robust import Loss
-from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm, times, widened
+from torch_sso.minimization._batch.rows import Rowwise, are_finite, dot, moved, norm, times, widened
 
 
 class Points(Rowwise):
@@ -69,9 +69,7 @@ class Points(Rowwise):
                 value[rows] = before.index_select(0, rows)
 
     def placed(self, move: Tensor) -> Tensor:
-        x = self.x + move
-        x = (x.clamp_(self.low, self.high) if self.has_box else x).to(self.dtype).to(x.dtype)
-        return choose(norm(x - x) == 0, x, self.x)  # the function never sees what is not finite
+        return moved(self.x, move, (self.low, self.high) if self.has_box else None, self.dtype)
 
     def at_bounds(self, x: Tensor) -> Tensor:
         return (x == self.low) | (x == self.high) if self.has_box else torch.zeros_like(x, dtype=torch.bool)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._solver.criteria import active_set
-from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, norm, widened
+from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, moved, norm, widened
 
 
 class Trial(NamedTuple):
@@ -37,9 +37,7 @@ class Points(Rowwise):
         self._project()
 
     def placed(self, move: Tensor) -> Tensor:
-        x = self.x + move
-        x = (x.clamp_(self.low, self.high) if self.has_box else x).to(self.dtype).to(x.dtype)
-        return choose(norm(x - x) == 0, x, self.x)  # the function never sees what is not finite
+        return moved(self.x, move, (self.low, self.high) if self.has_box else None, self.dtype)
 
     def trial(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Trial:
         free = (

@@ -69,6 +69,13 @@ def rows_of(mask: Tensor, count: int) -> Tensor:
     return mask.view(torch.uint8).argsort(descending=True, stable=True)[:count]
 
 
+def moved(x: Tensor, move: Tensor, sides: tuple[Tensor, Tensor] | None, dtype: torch.dtype) -> Tensor:
+    """Within any `sides`, and rounded to the `dtype`. A row that would not be finite stays where it is."""
+    new = x + move
+    new = (new.clamp_(*sides) if sides else new).to(dtype).to(x.dtype)
+    return choose(norm(new - new) == 0, new, x)
+
+
 def widened(x: Tensor) -> Tensor:
     """In float64, unless the device has none."""
     try:
