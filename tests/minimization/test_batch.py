@@ -11,6 +11,7 @@ import torch
 from helpers import Bumpy, rosenbrock, run
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from harness.memory import peak_bytes
 from torch_sso import LQNSSO, minimize
 from torch_sso.minimization._batch.models import Dense, Pairs
 from torch_sso.minimization._inverse_hessian import model_of
@@ -345,3 +346,13 @@ def test_sitting_out_until_the_surveys_changes_no_result(options, closes_over):
     assert deferred.converged.all() and (deferred.loss - at_once.loss).abs().max() < 1e-6
     assert (deferred.evaluations == at_once.evaluations).float().mean() > 0.9
     torch.testing.assert_close(deferred.loss, error(deferred.x))
+
+
+def test_problems_that_end_in_a_curvature_check_hold_no_spare_copies_of_their_models():
+    noisy = torch.randn(8, 200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+    def smoothing(x, noisy):
+        return (x - noisy).square().sum(1) + (x.diff().square() + 1e-3).sqrt().sum(1)
+
+    peak = peak_bytes(lambda: minimize(smoothing, noisy, (noisy,), batched=True))
+    assert peak < 3 * 20 * noisy.nbytes  # a model has 20 vectors, and is copied once when it is finished

@@ -62,7 +62,8 @@ def _blocks(
     is_dense, history = size <= (limits.history_size or _DENSE), limits.history_size or _HISTORY
     most = min(_BLOCK, max(_BLOCK_NUMBERS // (2 * size * (size if is_dense else history)), 1))
     splits = is_unwatched and points.x.is_cpu and count > most and function.takes_fewer(function.ids, points)
-    defers = is_unwatched and not limits.max_eval
+    # Setting problems aside copies their models. On a CPU, only small ones gain time by it.
+    defers = is_unwatched and not limits.max_eval and (is_dense or not points.x.is_cpu)
     limits = limits._replace(max_eval=limits.max_eval or min(1000 + 100 * size, MOST_CALLS))
 
     def new_model(points: Points) -> Model:

@@ -70,8 +70,10 @@ class Function:
             self._args = _rows_of(self._args, rows)
 
     def take_up(self, ids: Tensor) -> None:
-        """Go on with these problems instead."""
-        self.ids, self._args = ids, _rows_of(self._all_args, ids)
+        """Go on with these problems instead, which are in order."""
+        self.ids, self._args = ids, self._all_args
+        if len(ids) < len(self._every_x):
+            self._args = _rows_of(self._args, ids)
 
     def __call__(self, x: Tensor, measure: Measure | None = None) -> Found:
         measure = measure or self._measure

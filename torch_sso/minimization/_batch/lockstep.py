@@ -50,6 +50,27 @@ class Lockstep:
 
     def go_on(self, is_told_to_stop: bool) -> int:
         """Drop the finished problems, and make a call for the rest. Return how many are not finished."""
+        live = self._try_live(is_told_to_stop)
+        waiting = sum(len(each.counts.ids) for each in self._waiting)
+        if waiting and not live:
+            self._resume()
+        return live + waiting
+
+    def leave_plateaus(self, start: Tensor) -> int:
+        """Once all have finished, take up those again that can get lower. Return how many they are."""
+        self._let_go()
+        look_back, self._finished = LookBack(self._finished, self._function, self._results, self._limits), []
+        if not look_back.run(start):
+            return 0
+        counts, points, stopping = look_back.finished
+        made = self._results.calls[counts.ids]
+        self.calls = int(made.max())
+        counts.sat_out = self.calls - made
+        self._begin(counts, points)
+        self._stopping.steepest = self._stopping.steepest.maximum(stopping.steepest)
+        return len(made)
+
+    def _try_live(self, is_told_to_stop: bool) -> int:
         points, stopping, check = self._points, self._stopping, self._check
         move = self._model.times(points.projected)
         promise, move = dot(move, points.projected), move.neg_()
@@ -74,23 +95,7 @@ class Lockstep:
             self._try(
                 move, *(rows_of(kind, count) if count else None for kind, count in zip(kinds[1:], counts))
             )
-        waiting = sum(len(each.counts.ids) for each in self._waiting)
-        if waiting and not live:
-            self._resume()
-        return live + waiting
-
-    def leave_plateaus(self, start: Tensor) -> int:
-        """Once all have finished, take up those again that can get lower. Return how many they are."""
-        look_back, self._finished = LookBack(self._finished, self._function, self._results, self._limits), []
-        if not look_back.run(start):
-            return 0
-        counts, points, stopping = look_back.finished
-        made = self._results.calls[counts.ids]
-        self.calls = int(made.max())
-        counts.sat_out = self.calls - made
-        self._begin(counts, points)
-        self._stopping.steepest = self._stopping.steepest.maximum(stopping.steepest)
-        return len(made)
+        return live
 
     def _begin(self, counts: Counts, points: Points) -> None:
         model, stopping = self._new_model(points), Stopping(points, self._limits, self._function.epsilon)
@@ -100,7 +105,12 @@ class Lockstep:
         self._state, self._check = state, CurvatureCheck(state.points, self._limits.max_step)
         _, self._points, self._model, self._update, self._stopping = state
 
+    def _let_go(self) -> None:
+        """Free the memory of the problems that were in the last call."""
+        del self._state, self._check, self._points, self._model, self._update, self._stopping
+
     def _resume(self) -> None:
+        self._let_go()
         self._take_up(State.joined(self._waiting))
         self._state.counts.sat_out += self.calls
         self._function.take_up(self._state.counts.ids)

@@ -1,4 +1,8 @@
-"""Which trials are accepted, and why each problem ends. docs/minimize.md has the rules."""
+"""Which trials are accepted, and why each problem ends.
+
+Armijo's test accepts a trial. Within the loss's noise the slopes decide, but never above the first loss. Two
+trials that promise nothing start the curvature check of docs/stopping.md.
+"""
 
 import math
 
@@ -55,7 +59,7 @@ class Stopping(Rowwise):
         """By Armijo's test, or within noise by the slopes, but then never above the start."""
         points, descent, rise, size = self.points, trial.descent, trial.rise, self.size
         slope, rounding = trial.bend - descent, 2 * self.epsilon * size
-        is_slight = is_within(trial.shift.abs(), slight(self.epsilon), self.sizes)
+        is_slight = is_within(trial.shift.abs(), slight(self.epsilon), points.x.abs())
         is_rough = rise > torch.add(rounding, descent.maximum(slope.abs()), alpha=2)
         is_straight = trial.is_finite & (trial.bend.abs() < descent / 2)
         is_noise = is_rough & (is_slight | (is_straight & (rise < 0.01 * size)))
@@ -84,16 +88,16 @@ class Stopping(Rowwise):
         fading = (self.size / before).nan_to_num_(0).clamp_max_(0.9)
         self.noise = torch.where(has_gained, self.noise * fading, self.noise)
         self._measure_rounding()
-        self.steepest = self.steepest.maximum(self.slopes)
         self.is_walled = torch.where(promises, ~trial.is_finite, self.is_walled)
 
     def before_trial(self, move: Tensor, promise: Tensor) -> Tensor:
         """Look at the models' moves, whose `promise` is -dᵀg. Return which problems are stuck."""
         points, epsilon, hidden, size = self.points, self.epsilon, self.hidden, self.size
-        is_settled = (promise <= hidden) & is_level(self.slopes, self.sizes, size, epsilon)
-        is_found = is_within(move.abs(), math.sqrt(epsilon), self.sizes)
+        slopes, sizes = points.projected.abs(), points.x.abs()
+        is_settled = (promise <= hidden) & is_level(slopes, sizes, size, epsilon)
+        is_found = is_within(move.abs(), math.sqrt(epsilon), sizes)
         zero = torch.addcmul(self.nothing * epsilon**2.5, self.nothing, is_found, value=epsilon**1.5)
-        is_minimum = have_fallen(self.slopes, self.steepest, epsilon) & (
+        is_minimum = have_fallen(slopes, self.steepest, epsilon) & (
             is_settled | (size.maximum(promise) <= zero)
         )
         self.end(is_minimum, StopReason.PRECISION)
@@ -115,10 +119,11 @@ class Stopping(Rowwise):
 
     def _look_at_points(self) -> None:
         points = self.points
-        self.size, self.sizes, self.slopes = points.loss.abs(), points.x.abs(), points.projected.abs()
+        self.size, slopes = points.loss.abs(), points.projected.abs()
+        self.steepest = self.steepest.maximum(slopes)
         self._measure_rounding()
         tolerance = max(self._limits.tolerance_grad or 0.0, 0.0)
-        self.end(self.slopes.amax(1) <= tolerance, StopReason.TOLERANCE_GRAD)
+        self.end(slopes.amax(1) <= tolerance, StopReason.TOLERANCE_GRAD)
 
     def _measure_rounding(self) -> None:
         """`hidden` is the largest gain that rounding could account for."""
