@@ -47,14 +47,16 @@ plugins:
 nav:
   - Start: index.md
   - Tutorials:
+      - tutorials/gpt.md
       - tutorials/pinn.md
+      - tutorials/error-bars.md
       - tutorials/fine-tuning.md
       - tutorials/bounded-fit.md
       - tutorials/many-fits.md
       - examples.md
   - Guides:
-      - lqnsso.md
       - training.md
+      - lqnsso.md
       - bounds.md
       - stopping.md
       - minimize: minimize.md
@@ -69,6 +71,7 @@ nav:
       - other-optimizers.md
       - confidence.md
   - Benchmarks:
+      - benchmarks-training.md
       - benchmarks.md
       - benchmarks-long.md
       - Benchmarks of minimize: benchmarks-minimize.md

@@ -48,13 +48,12 @@ def calls_to_solve(name: str) -> list[int | None]:
 
 def collection() -> str:
     rows, names = [], cutest.names()
-    with reporting.Workers() as workers:
-        for title, half in (("Kept aside", names[1::2]), ("Used in choosing the method", names[::2])):
-            calls = workers.map(calls_to_solve, half, title)
-            solved = [str(sum(pair[method] is not None for pair in calls)) for method in (0, 1)]
-            ratio = geometric_mean(ours / theirs for ours, theirs in calls if ours and theirs)
-            lost = ", ".join(name for name, (ours, _) in zip(half, calls) if ours is None)
-            rows.append([title, str(len(half)), *solved, f"{ratio:.2f}", lost])
+    for title, half in (("Kept aside", names[1::2]), ("Used in choosing the method", names[::2])):
+        calls = list(reporting.in_parallel(calls_to_solve, half, title))
+        solved = [str(sum(pair[method] is not None for pair in calls)) for method in (0, 1)]
+        ratio = geometric_mean(ours / theirs for ours, theirs in calls if ours and theirs)
+        lost = ", ".join(name for name, (ours, _) in zip(half, calls) if ours is None)
+        rows.append([title, str(len(half)), *solved, f"{ratio:.2f}", lost])
     header = [
         "CUTEst",
         "Problems",

@@ -45,8 +45,7 @@ def main() -> None:
     jobs = [
         (name, steps, m, seed) for name in CHANGING for steps in _STEPS for m in _METHODS for seed in seeds
     ]
-    with reporting.Workers() as workers:
-        errors = dict(zip(jobs, workers.map(final_error, jobs, "runs")))
+    errors = dict(zip(jobs, reporting.in_parallel(final_error, jobs, "runs")))
 
     def cell(name: str, steps: int) -> str:
         return " / ".join(f"{median(errors[name, steps, m, seed] for seed in seeds):.4g}" for m in _METHODS)

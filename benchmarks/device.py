@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from harness import reporting
 from harness.meter import Meter
 from problems.gpt import GPT
 from problems.resnet import resnet
@@ -136,9 +135,7 @@ def training(meter: Meter, sizes: Sizes) -> str:
                     meter.gibibytes(),
                 ]
             )
-    return reporting.table(
-        ["Model", "Optimizer", "ms for a step", "Over AdamW's", "Target", "Peak GiB"], rows
-    )
+    return _table(["Model", "Optimizer", "ms for a step", "Over AdamW's", "Target", "Peak GiB"], rows)
 
 
 class Descent(NamedTuple):
@@ -188,7 +185,7 @@ def full_batch(meter: Meter, sizes: Sizes) -> str:
             own = f"{1e3 * run.own:.2f} ({run.own / peer.own:.2f})"
             rows.append([name, label, f"{run.loss:.2e}", seconds, own, meter.gibibytes()])
     header = ["Problem", "Optimizer", "Loss", "Seconds (target 0.1)", "Own ms for an iteration (target 0.25)"]
-    return reporting.table([*header, "Peak GiB"], rows)
+    return _table([*header, "Peak GiB"], rows)
 
 
 def residual_fit(meter: Meter, sizes: Sizes) -> str:
@@ -207,7 +204,7 @@ def residual_fit(meter: Meter, sizes: Sizes) -> str:
     rows.append(
         ["GaussNewton", f"{optimizer.report.loss / sizes.points:.2e}", f"{seconds:.2f}", meter.gibibytes()]
     )
-    return reporting.table(["PINN", "Loss", "Seconds", "Peak GiB"], rows)
+    return _table(["PINN", "Loss", "Seconds", "Peak GiB"], rows)
 
 
 def fits(meter: Meter, sizes: Sizes) -> str:
@@ -251,9 +248,12 @@ def fits(meter: Meter, sizes: Sizes) -> str:
         [name, f"{seconds:.2f}", f"{(losses <= 1.001 * least).float().mean():.2%}", peak]
         for name, (seconds, peak, losses) in found.items()
     ]
-    return reporting.table(
-        [f"{sizes.fits:,} fits", "Seconds", "Within 0.1% of the lowest loss", "Peak GiB"], rows
-    )
+    return _table([f"{sizes.fits:,} fits", "Seconds", "Within 0.1% of the lowest loss", "Peak GiB"], rows)
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    """Without tabulate, since this script must run on a bare machine."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def main() -> None:
@@ -268,7 +268,7 @@ def main() -> None:
     if args.name_only:
         return print(device)
     meter = Meter(device)
-    print(f"\n{meter.name}; {reporting.hardware()}")
+    print(f"\n{meter.name}; {torch.get_num_threads()} threads; torch {torch.__version__}")
     for part in (training, full_batch, residual_fit, fits):
         print(f"\n{part(meter, SIZES[device.type])}", flush=True)
 

@@ -9,7 +9,6 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from harness import reporting
 from harness.simulated_device import Simulator, simulated
 from problems.gpt import GPT
 from torch_sso import LQNSSO, ProjectiveGD, minimize
@@ -115,6 +114,10 @@ def batched_fits(simulator: Simulator, **options: Any) -> Counts:
 
 
 def main() -> None:
+    # The device tests import this file, and must do without what these two need.
+    from harness import reporting
+    from torch_sso_examples.curves import table
+
     args = reporting.arguments(__doc__, seeds=False).parse_args()
     lbfgs = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_change=0, tolerance_grad=0)
     with simulated() as simulator:
@@ -135,7 +138,7 @@ def main() -> None:
     rows = [
         [name.strip(), f"{each.means()[0]:.0f}", f"{each.means()[1]:.2f}"] for name, each in counts.items()
     ]
-    text = reporting.table(["For each step or iteration", "Launches", "Synchronisations"], rows)
+    text = table(["For each step or iteration", "Launches", "Synchronisations"], rows)
     reporting.publish(args, "devices.md", "launches", text)
 
 

@@ -170,14 +170,13 @@ def main() -> None:
     parser.add_argument("--dtypes", nargs="+", choices=_DTYPES, default=_DTYPES, help="for the calls")
     args = parser.parse_args()
     caption = f"Medians of {args.seeds} seeds. {reporting.hardware(1)}."
-    with reporting.Workers() as workers:
-        if "calls" in args.tables:
-            for dtype in args.dtypes:
-                text = by_calls(Store(workers, follow, args.store), dtype, args.seeds)
-                reporting.publish(args, "benchmarks-long.md", f"calls-{dtype}", f"{caption}\n\n{text}")
-        if "recipe" in args.tables:
-            text = recipe(Store(workers, follow_recipe, args.store), args.seeds)
-            reporting.publish(args, "benchmarks-long.md", "recipe", f"{caption}\n\n{text}")
+    if "calls" in args.tables:
+        for dtype in args.dtypes:
+            text = by_calls(Store(follow, args.store), dtype, args.seeds)
+            reporting.publish(args, "benchmarks-long.md", f"calls-{dtype}", f"{caption}\n\n{text}")
+    if "recipe" in args.tables:
+        text = recipe(Store(follow_recipe, args.store), args.seeds)
+        reporting.publish(args, "benchmarks-long.md", "recipe", f"{caption}\n\n{text}")
     if "seconds" in args.tables:
         parts = [f"One seed. {reporting.hardware()}.", *map(by_seconds, _DTYPES)]
         reporting.publish(args, "benchmarks-long.md", "seconds", "\n\n".join(parts))

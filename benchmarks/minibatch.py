@@ -125,11 +125,10 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=_TABLES)
     args = parser.parse_args()
     caption = f"Medians of {args.seeds} seeds. {reporting.hardware()}.\n\n"
-    with reporting.Workers() as workers:
-        study = Study(workers, args.data_dir, args.seeds, args.store)
-        for name in args.tables:
-            text = _TABLES[name](study)
-            reporting.publish(args, "benchmarks-minibatch.md", name, caption * (name != "worst") + text)
+    study = Study(args.data_dir, args.seeds, args.store)
+    for name in args.tables:
+        text = _TABLES[name](study)
+        reporting.publish(args, "benchmarks-minibatch.md", name, caption * (name != "worst") + text)
 
 
 if __name__ == "__main__":

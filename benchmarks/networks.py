@@ -38,22 +38,21 @@ def untimed(job: Job) -> Trace:
 def peers(problems: dict[str, Problem], seeds: int) -> tuple[Traces, list[float]]:
     """The methods that are compared by calls alone, and SOAP's best rates on the first seed."""
     sizes = {name: sum(p.numel() for p in problem.build(Path(), 0)[0]) for name, problem in problems.items()}
-    with reporting.Workers() as workers:
-        trials = [Job(_SOAP, name, 0, lr) for name in problems for lr in _SOAP_RATES]
-        done = dict(zip(trials, workers.map(untimed, trials, "SOAP's rates")))
-        rates = {
-            name: min((j for j in trials if j.problem == name), key=lambda j: done[j].best).lr
-            for name in problems
-        }
-        jobs = [
-            Job(method, name, seed, rates[name] * (method == _SOAP))
-            for method in (_SHORT, _SOAP, _BROYDEN)
-            for name in problems
-            for seed in range(seeds)
-            if method != _BROYDEN or 8 * sizes[name] ** 2 < _DENSE_BYTES
-        ]
-        new = [job for job in jobs if job not in done]
-        done.update(zip(new, workers.map(untimed, new, "peers")))
+    trials = [Job(_SOAP, name, 0, lr) for name in problems for lr in _SOAP_RATES]
+    done = dict(zip(trials, reporting.in_parallel(untimed, trials, "SOAP's rates")))
+    rates = {
+        name: min((j for j in trials if j.problem == name), key=lambda j: done[j].best).lr
+        for name in problems
+    }
+    jobs = [
+        Job(method, name, seed, rates[name] * (method == _SOAP))
+        for method in (_SHORT, _SOAP, _BROYDEN)
+        for name in problems
+        for seed in range(seeds)
+        if method != _BROYDEN or 8 * sizes[name] ** 2 < _DENSE_BYTES
+    ]
+    new = [job for job in jobs if job not in done]
+    done.update(zip(new, reporting.in_parallel(untimed, new, "peers")))
     traces: Traces = {job.method: {name: [] for name in problems} for job in jobs}
     for job in jobs:
         traces[job.method][job.problem].append(done[job])

@@ -82,13 +82,13 @@ def share_of_wins(cell: tuple[str, str, int], repeats: int) -> float:
     return wins / repeats
 
 
-def table_1(workers: reporting.Workers, repeats: int) -> str:
+def table_1(repeats: int) -> str:
     def cells(shares: dict[str, dict[int, float]]) -> list[str]:
         ranges = (f"{min(shares[name].values()):.2f} to {max(shares[name].values()):.2f}" for name in "dK")
         return [*(f"{share:.2f}" for share in shares["T"].values()), *ranges]
 
     jobs = [(row, name, value) for row in _TABLE_1_ROWS for name in _TABLE_1 for value in _TABLE_1[name]]
-    found = dict(zip(jobs, workers.map(partial(share_of_wins, repeats=repeats), jobs, "Table 1")))
+    found = dict(zip(jobs, reporting.in_parallel(partial(share_of_wins, repeats=repeats), jobs, "Table 1")))
     rows = [
         [row, *cells({name: {v: found[row, name, v] for v in _TABLE_1[name]} for name in _TABLE_1})]
         for row in _TABLE_1_ROWS
@@ -197,14 +197,15 @@ def main() -> None:
     parser = reporting.arguments(__doc__, data=True, seeds=False)
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the numbers of repeats")
     args = parser.parse_args()
-    with reporting.Workers() as workers:
-        reporting.publish(args, "papers.md", "table-1", table_1(workers, math.ceil(1000 * args.scale)))
-        results = {
-            name: workers.map(
+    reporting.publish(args, "papers.md", "table-1", table_1(math.ceil(1000 * args.scale)))
+    results = {
+        name: list(
+            reporting.in_parallel(
                 partial(repeat, name=name, data=args.data_dir), range(math.ceil(n * args.scale)), name
             )
-            for name, (_, _, n, _) in EXPERIMENTS.items()
-        }
+        )
+        for name, (_, _, n, _) in EXPERIMENTS.items()
+    }
     reporting.publish(args, "papers.md", "ridge", ridge_table(results.pop("ridge")))
     rows = [
         [name, str(len(runs)), label, *(f"{median(values):.2g}" for values in losses.values())]

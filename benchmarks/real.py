@@ -93,16 +93,15 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, help="only these, with the docs left alone")
     args = parser.parse_args()
     tasks, args.no_write = args.tasks or list(TASKS), args.no_write or bool(args.tasks)
-    with reporting.Workers() as workers:
-        study = Comparison(Store(workers, partial(train, data=args.data_dir), args.store), args.seeds)
-        harm = [row for task in tasks for row in study.harm_rows(task)]
-        best = {task: study.tuned(task).lr for task in tasks}
-        tuned = [study.rival_row(task, lr) for task, lr in best.items()]
-        low = [
-            study.rival_row(task, float(f"{lr / 10:.1g}"))
-            for task, lr in best.items()
-            if TASKS[task].has_one_loss
-        ]
+    study = Comparison(Store(partial(train, data=args.data_dir), args.store), args.seeds)
+    harm = [row for task in tasks for row in study.harm_rows(task)]
+    best = {task: study.tuned(task).lr for task in tasks}
+    tuned = [study.rival_row(task, lr) for task, lr in best.items()]
+    low = [
+        study.rival_row(task, float(f"{lr / 10:.1g}"))
+        for task, lr in best.items()
+        if TASKS[task].has_one_loss
+    ]
     caption = f"Means of {args.seeds} seeds. {reporting.hardware(1)}.\n\n"
     header = ["Task", "Rate", "Alone", "Wrapped"]
     for name, text in {

@@ -131,9 +131,8 @@ def main() -> None:
         (f"{title} ({len(problems)})", dtype, method): [Job(method, dtype, *problem) for problem in problems]
         for (title, problems), dtype, method in itertools.product(sets.items(), _DTYPES, _METHODS)
     }
-    with reporting.Workers() as workers:
-        store = Store(workers, judge, args.store)
-        store.run(itertools.chain(*groups.values()))  # at once, so that no core waits for a slow problem
+    store = Store(judge, args.store)
+    store.run(itertools.chain(*groups.values()))  # at once, so that no core waits for a slow problem
     rows = [[*labels, *row([store.results[job] for job in jobs])] for labels, jobs in groups.items()]
     header = [
         "Runs",

@@ -23,6 +23,7 @@ from harness import reporting
 from problems.suite import network
 from torch_sso import ProjectiveGD
 from torch_sso.projective_gd._tap import Tap
+from torch_sso_examples.curves import table
 
 Make = Callable[[nn.Module], Any]
 _GRADES = ("fails", "trains", "resumes", "resumes exactly")
@@ -108,7 +109,7 @@ def cost_table(losses: dict[str, list[float]]) -> str:
         rows.append([label, f"{np.exp(np.log(ratios).mean()):.3f}", *counts, worst])
     header = ["The wrapper reads", "Geometric mean", "Below 0.95", "Above 1.05", "The worst"]
     caption = f"Held-out loss, wrapped over alone, for {len(losses)} optimizers after {_STEPS} steps."
-    return f"{caption}\n\n{reporting.table(header, rows)}"
+    return f"{caption}\n\n{table(header, rows)}"
 
 
 def main() -> None:
@@ -126,8 +127,7 @@ def main() -> None:
     training, resuming = ([name for name in grades if grades[name] > least] for least in (0, 1))
     print(f"{len(training)} of {len(grades)} train alone, and {len(resuming)} resume.")
     print(f"{worse} do worse wrapped.")
-    with reporting.Workers() as workers:
-        losses = dict(zip(training, workers.map(final_losses, training, "cost")))
+    losses = dict(zip(training, reporting.in_parallel(final_losses, training, "cost")))
     text = cost_table({name: each for name, each in losses.items() if each})
     reporting.publish(args, "benchmarks-minibatch.md", "moves", text)
     sys.exit(bool(worse))

@@ -18,6 +18,7 @@ from harness.memory import LiveTensors
 from harness.store import Store
 from peers.loop import REAL, SMALL, TUNED, UNTUNED, Run, descend, first_guess, held_out_loss, tuned
 from problems.gpt import GPT
+from torch_sso_examples.curves import table
 
 _ASIDE = ("Wide MLP", "GRU", "Text encoder", "Diffusion", "CNN")  # from all tuning of the rule
 _TABLES = ("loss", "speed", "cost")
@@ -53,7 +54,7 @@ def results(store: Store[Run, float], tasks: list[str], rivals: list[str], seeds
         for task in tasks
     ]
     means = [f"**{geometric_mean(ratios[task, name] for task in tasks):.3f}**" for name in rivals]
-    return reporting.table(["Task", "LQNSSO", *rivals], [*rows, ["Geometric mean", "", *means]])
+    return table(["Task", "LQNSSO", *rivals], [*rows, ["Geometric mean", "", *means]])
 
 
 def loop_seconds(run: Run, data: Path) -> float:
@@ -84,7 +85,7 @@ def speeds(store: Store[Run, float], tasks: list[str], seeds: int, data: Path) -
         rows.append(
             [line[0].task, f"{length:.2f}", f"{ours / adams:.2f}", f"**{length * ours / adams:.2f}**"]
         )
-    return reporting.table(["LQNSSO over AdamW", "Steps", "Seconds for a step", "Seconds"], rows)
+    return table(["LQNSSO over AdamW", "Steps", "Seconds for a step", "Seconds"], rows)
 
 
 def own_cost(method: str, width: int, layers: int) -> list[str]:
@@ -120,9 +121,7 @@ def own_cost(method: str, width: int, layers: int) -> list[str]:
 def costs() -> str:
     torch.set_num_threads(1)
     rows = [own_cost(method, *size) for size in ((64, 3), (512, 1)) for method in ("LQNSSO", *TUNED)]
-    return reporting.table(
-        ["GPT's width × layers", "Optimizer", "ms for a step", "Copies held", "At the peak"], rows
-    )
+    return table(["GPT's width × layers", "Optimizer", "ms for a step", "Copies held", "At the peak"], rows)
 
 
 def main() -> None:
@@ -131,17 +130,16 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="+", choices=[*SMALL, *REAL], default=[*SMALL, *REAL])
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=_TABLES)
     args, machine = parser.parse_args(), reporting.hardware(1)
-    with reporting.Workers() as workers:
-        store: Store[Run, float] = Store(workers, partial(held_out_loss, data=args.data_dir), args.store)
-        if "loss" in args.tables:
-            caption = f"Test loss, as a mean of {args.seeds} seeds, with LQNSSO's over it in bold. {machine}."
-            text = results(store, args.tasks, args.rivals, args.seeds)
-            reporting.publish(args, "training.md", "training", f"{caption}\n\n{text}")
-        if "speed" in args.tables:
-            text = speeds(store, args.tasks, args.seeds, args.data_dir)
-            reporting.publish(args, "training.md", "speed", f"{machine}.\n\n{text}")
+    store: Store[Run, float] = Store(partial(held_out_loss, data=args.data_dir), args.store)
+    if "loss" in args.tables:
+        caption = f"Test loss, as a mean of {args.seeds} seeds, with LQNSSO's over it in bold. {machine}."
+        text = results(store, args.tasks, args.rivals, args.seeds)
+        reporting.publish(args, "benchmarks-training.md", "training", f"{caption}\n\n{text}")
+    if "speed" in args.tables:
+        text = speeds(store, args.tasks, args.seeds, args.data_dir)
+        reporting.publish(args, "benchmarks-training.md", "speed", f"{machine}.\n\n{text}")
     if "cost" in args.tables:
-        reporting.publish(args, "training.md", "cost", f"{machine}.\n\n{costs()}")
+        reporting.publish(args, "benchmarks-training.md", "cost", f"{machine}.\n\n{costs()}")
 
 
 if __name__ == "__main__":

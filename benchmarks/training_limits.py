@@ -17,6 +17,7 @@ from peers.loop import Run, descend, held_out_loss
 from problems.real import TASKS, fine_tuning
 from problems.real.task import Losses, Setup
 from torch_sso import LQNSSO
+from torch_sso_examples.curves import table
 
 _SPIKE, _WILD_BATCHES = -1e3, 3
 
@@ -69,7 +70,7 @@ def outcome(job: Job, data: Path) -> float:
     return _CASES[job[0]][0](job[1], data)
 
 
-def table(store: Store[Job, float], cases: list[str], seeds: int) -> str:
+def results(store: Store[Job, float], cases: list[str], seeds: int) -> str:
     """On the first seed, AdamW's rate walks in factors of about 3 until it has a worse one on each side."""
     best, last = [(name, _CASES[name][1]) for name in cases], None
     while best != last:
@@ -89,17 +90,16 @@ def table(store: Store[Job, float], cases: list[str], seeds: int) -> str:
         ours, theirs = (mean(map(store.results.__getitem__, jobs)) for jobs in line)
         ratio = ours / theirs if theirs < math.inf else math.nan
         rows.append([name, f"{ours:.4g}", f"{theirs:.4g} at {run.lr:g} (**{ratio:.2f}**)"])
-    return reporting.table(["Case", "LQNSSO", "AdamW"], rows)
+    return table(["Case", "LQNSSO", "AdamW"], rows)
 
 
 def main() -> None:
     parser = reporting.arguments(__doc__, data=True, store=True)
     parser.add_argument("--cases", nargs="+", choices=_CASES, default=list(_CASES))
     args = parser.parse_args()
-    with reporting.Workers() as workers:
-        text = table(Store(workers, partial(outcome, data=args.data_dir), args.store), args.cases, args.seeds)
+    text = results(Store(partial(outcome, data=args.data_dir), args.store), args.cases, args.seeds)
     caption = f"Means of {args.seeds} seeds, with LQNSSO's over AdamW's in bold. {reporting.hardware(1)}."
-    reporting.publish(args, "training.md", "limits", f"{caption}\n\n{text}")
+    reporting.publish(args, "benchmarks-training.md", "limits", f"{caption}\n\n{text}")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Trains four small models with LQNSSO, ProjectiveGD and torch's optimizers, from the same start."""
+"""Trains four small models with our optimizers and with their rivals, from the same start."""
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +12,12 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits, load_sample_image
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 import pinn
-from torch_sso import LQNSSO, ProjectiveGD
+from torch_sso import LQNSSO, GaussNewton, ProjectiveGD
 from torch_sso_examples.curves import Curve, draw, fresh_folder, table
 
 IMAGES, LABELS = (torch.tensor(array) for array in load_digits(return_X_y=True))
@@ -52,9 +53,19 @@ def noisy_batch(model: nn.Module) -> Tensor:
 class Task(NamedTuple):
     model: Callable[[], nn.Module]
     loss: Callable[[nn.Module], Tensor]
-    budget: int  # closure calls
+    budget: int  # calls of the loss
     optimizers: dict[str, Callable[..., Any]]  # the last is the one to beat
     batch: Callable[[nn.Module], Tensor] | None = None  # what is trained on, if not `loss` itself
+
+
+def muon(params: Iterable[Tensor], lr: float) -> list[Optimizer]:
+    """It takes only matrices, and leaves the rest to AdamW."""
+    params = list(params)
+    matrices, rest = ([param for param in params if param.dim() == rank] for rank in (2, 1))
+    return [
+        torch.optim.Muon(matrices, lr, weight_decay=0.01, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(rest, lr),
+    ]
 
 
 FULL_BATCH: dict[str, Callable[..., Any]] = {
@@ -62,24 +73,65 @@ FULL_BATCH: dict[str, Callable[..., Any]] = {
     "Adam": partial(torch.optim.Adam, lr=1e-2),
     "LBFGS": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0),
 }
-MINIBATCH: dict[str, Callable[..., Any]] = {
-    "ProjectiveGD(Adam)": lambda params: ProjectiveGD(torch.optim.Adam(params)),
-    "Adam": torch.optim.Adam,
+# Each rate is the best of 0.001, 0.003, 0.01, 0.03 and 0.1.
+MINIBATCH: dict[str, Callable[..., list[Any]]] = {
+    "LQNSSO": lambda params: [LQNSSO(params)],
+    "ProjectiveGD(AdamW)": lambda params: [ProjectiveGD(torch.optim.AdamW(params, 0.01))],
+    "tuned Muon": partial(muon, lr=0.01),
+    "tuned AdamW": lambda params: [torch.optim.AdamW(params, 0.01)],
 }
 TASKS = {
-    "PINN": Task(pinn.make_model, pinn.physics_loss, 1200, FULL_BATCH),
+    "minibatches": Task(
+        partial(network, 64, 64, 64, 10, activation=nn.ReLU), noisy_loss, 1000, MINIBATCH, noisy_batch
+    ),
+    "PINN": Task(pinn.make_model, pinn.physics_loss, 1200, {"GaussNewton": GaussNewton, **FULL_BATCH}),
     "neural field": Task(partial(network, 2, 64, 64, 3), photo_loss, 800, FULL_BATCH),
     "classifier": Task(partial(network, 64, 32, 10), digits_loss, 600, FULL_BATCH),
-    "minibatches": Task(
-        partial(network, 64, 128, 128, 10, activation=nn.ReLU), noisy_loss, 2000, MINIBATCH, noisy_batch
-    ),
 }
 COLOURS = {
     "LQNSSO": "tab:blue",
+    "GaussNewton": "tab:cyan",
+    "ProjectiveGD(AdamW)": "tab:purple",
     "LBFGS": "tab:orange",
     "Adam": "tab:green",
-    "ProjectiveGD(Adam)": "tab:purple",
+    "tuned AdamW": "tab:green",
+    "tuned Muon": "tab:red",
 }
+Record = Callable[[Callable[[], Tensor]], None]  # notes a call, given a way to get its loss
+
+
+def minibatch_steps(task: Task, name: str, model: nn.Module, budget: int, record: Record) -> Iterator[None]:
+    """An ordinary training loop, with a cosine schedule."""
+    assert task.batch is not None
+    optimizers = task.optimizers[name](model.parameters())
+    schedulers = [torch.optim.lr_scheduler.CosineAnnealingLR(each, budget) for each in optimizers]
+    while True:
+        model.zero_grad()
+        task.batch(model).backward()
+        for each in (*optimizers, *schedulers):
+            each.step()
+        record(partial(task.loss, model))
+        yield
+
+
+def full_batch_steps(task: Task, name: str, model: nn.Module, budget: int, record: Record) -> Iterator[None]:
+    optimizer = task.optimizers[name](model.parameters())
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        loss = task.loss(model)
+        loss.backward()
+        record(lambda: loss)
+        return loss.detach()
+
+    def residuals() -> Tensor:
+        found = torch.cat(pinn.residuals(model))
+        record(lambda: found.square().sum())
+        return found
+
+    while True:
+        optimizer.step(residuals if isinstance(optimizer, GaussNewton) else closure)
+        yield
 
 
 def train(title: str, name: str, scale: float, folder: Path) -> Curve:
@@ -87,25 +139,21 @@ def train(title: str, name: str, scale: float, folder: Path) -> Curve:
     budget = max(2, round(scale * task.budget))
     torch.manual_seed(0)
     model = task.model()
-    optimizer = task.optimizers[name](model.parameters())
     log: list[tuple[int, int, float, float]] = []
     step, calls, start = 0, 0, time.perf_counter()
 
-    def closure() -> Tensor:
+    def record(loss: Callable[[], Tensor]) -> None:
         nonlocal calls, start
-        optimizer.zero_grad()
-        loss = (task.batch or task.loss)(model)
-        loss.backward()
         calls, now = calls + 1, time.perf_counter()
-        if calls <= budget and (not task.batch or calls % 20 == 1):
-            log.append((step, calls, now - start, (task.loss(model) if task.batch else loss).item()))
+        if calls <= budget and (not task.batch or calls in (1, budget) or not calls % 20):
+            log.append((step, calls, now - start, loss().item()))
             start += time.perf_counter() - now  # scoring is not part of the training time
-        return loss.detach()
 
+    steps = (minibatch_steps if task.batch else full_batch_steps)(task, name, model, budget, record)
     with tqdm(total=budget, desc=f"{title}, {name}", unit="call") as progress:
         while calls < budget:
             step += 1
-            optimizer.step(closure)
+            next(steps)
             progress.update(min(calls, budget) - progress.n)
     curve, best = Curve(), float("inf")
     with SummaryWriter(str(folder / title.replace(" ", "-") / name)) as writer:

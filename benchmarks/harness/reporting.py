@@ -3,13 +3,14 @@
 import argparse
 import multiprocessing
 import os
-import platform
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
+from cpuinfo import get_cpu_info
 from tqdm import tqdm
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -42,16 +43,8 @@ def _folder(text: str) -> Path:
 
 
 def hardware(threads: int | None = None) -> str:
-    info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    threads = threads or torch.get_num_threads()
-    processor = model[1] if model else platform.machine()
+    threads, processor = threads or torch.get_num_threads(), get_cpu_info()["brand_raw"]
     return f"{processor}, {threads} thread{'s' * (threads > 1)}, torch {torch.__version__.split('+')[0]}"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """In Markdown, for the benchmarks that must run with torch alone."""
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def publish(args: argparse.Namespace, page: str, name: str, text: str) -> None:
@@ -63,19 +56,12 @@ def publish(args: argparse.Namespace, page: str, name: str, text: str) -> None:
         path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}")
 
 
-class Workers:
-    """One single-threaded process per core, for runs that are not timed."""
+@cache
+def _workers() -> ProcessPoolExecutor:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
 
-    def __enter__(self) -> "Workers":
-        os.environ["OMP_NUM_THREADS"] = "1"
-        self._pool = multiprocessing.get_context("spawn").Pool()
-        return self
 
-    def __exit__(self, *error: Any) -> None:
-        self._pool.terminate()
-
-    def each(self, work: Callable[[Job], Outcome], jobs: Sequence[Job], label: str) -> Iterable[Outcome]:
-        return tqdm(self._pool.imap(work, jobs), label, len(jobs), leave=False)
-
-    def map(self, work: Callable[[Job], Outcome], jobs: Sequence[Job], label: str) -> list[Outcome]:
-        return list(self.each(work, jobs, label))
+def in_parallel(work: Callable[[Job], Outcome], jobs: Sequence[Job], label: str) -> Iterator[Outcome]:
+    """On one single-threaded process for each core, so it is for runs that are not timed."""
+    yield from tqdm(_workers().map(work, jobs), label, len(jobs), leave=False)

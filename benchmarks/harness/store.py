@@ -14,8 +14,8 @@ Outcome = TypeVar("Outcome")
 class Store(Generic[Job, Outcome]):
     """With a `file`, each result is appended as it comes, so an interrupted benchmark loses none."""
 
-    def __init__(self, workers: reporting.Workers, work: Callable[[Job], Outcome], file: Path | None) -> None:
-        self._workers, self._work, self._file = workers, work, file
+    def __init__(self, work: Callable[[Job], Outcome], file: Path | None) -> None:
+        self._work, self._file = work, file
         self.results: dict[Job, Outcome] = {}
         if file and file.exists():
             with file.open("rb") as stream:
@@ -24,7 +24,7 @@ class Store(Generic[Job, Outcome]):
 
     def run(self, jobs: Iterable[Job]) -> None:
         new = [job for job in dict.fromkeys(jobs) if job not in self.results]
-        for job, outcome in zip(new, self._workers.each(self._work, new, "runs")):
+        for job, outcome in zip(new, reporting.in_parallel(self._work, new, "runs")):
             self.results[job] = outcome
             if self._file:
                 with self._file.open("ab") as stream:

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from harness import reporting
 from harness.store import Store
 from peers.training import Result, Run, train
 from problems.tasks import Score
@@ -15,9 +14,9 @@ _LENGTHS = (1, 2, 4, LONGEST)
 
 
 class Study:
-    def __init__(self, workers: reporting.Workers, data: Path, seeds: int, store: Path | None) -> None:
+    def __init__(self, data: Path, seeds: int, store: Path | None) -> None:
         self._data, self._seeds = data, seeds
-        self._store: Store[Run, Result] = Store(workers, partial(train, data=data), store)
+        self._store: Store[Run, Result] = Store(partial(train, data=data), store)
         self.results = self._store.results
 
     def run(self, runs: Iterable[Run]) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from tabulate import tabulate
 from torch.utils.tensorboard import SummaryWriter
 
 
@@ -39,10 +40,7 @@ def draw(axes: Axes, curves: dict[str, Curve], clock: str) -> None:
 
 def table(header: list[str], rows: list[list[Any]]) -> str:
     """A Markdown table that also lines up in a terminal."""
-    cells = [header, *([str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+    return tabulate(rows, header, "github", disable_numparse=True)
 
 
 def fresh_folder(name: str) -> Path:

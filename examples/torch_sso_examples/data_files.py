@@ -1,70 +1,40 @@
-"""Reading data sets from disk: what all the readers share, and MNIST's IDX files."""
+"""What the readers of data sets share, and MNIST's IDX files."""
 
-import bz2
-import gzip
-import lzma
-import math
-import struct
+import tempfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-import torch
 from torch import Tensor
+from torchvision.datasets.mnist import read_image_file, read_label_file
+from torchvision.datasets.utils import extract_archive
 
 Labelled = tuple[Tensor, Tensor]
-_UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
-_OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z", b"Rar!": "rar"}
 
 
 class DataError(Exception):
     """A data set is missing or cannot be read. The message says what to do."""
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content, unpacked if it is gzip, bz2 or xz."""
-    try:
-        content = path.read_bytes()
-        for start, unpack in _UNPACKERS.items():
-            if content.startswith(start):
-                content = unpack(content)
-    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(f"Cannot read {path}: {error}") from error
-    kind = next((name for start, name in _OTHER_ARCHIVES.items() if content.startswith(start)), None)
-    if kind or content[257:262] == b"ustar":
-        raise DataError(f"{path} is a {kind or 'tar'} archive or compressed as one. Unpack it first.")
-    return content
-
-
-def read_idx(path: Path) -> Tensor:
-    """Read an IDX file of bytes, gzipped or not."""
-    content = read_bytes(path)
-    if len(content) < 8 or content[:3] != b"\0\0\x08" or len(content) < 4 + 4 * content[3]:
-        raise DataError(f"{path} is not an IDX file of bytes. Download it again.")
-    start = 4 + 4 * content[3]
-    shape = struct.unpack(f">{content[3]}I", content[4:start])
-    if len(content) - start != math.prod(shape):
-        raise DataError(
-            f"{path} has {len(content) - start} bytes of data for shape {shape}. Download it again."
-        )
-    return torch.from_numpy(np.frombuffer(content, np.uint8, offset=start).reshape(shape).copy())
-
-
 def find_idx(root: Path, name: str, train: bool) -> Labelled | None:
     """One split of an MNIST-like set as (images, 1, height, width) bytes and labels, or None."""
     prefix = "train" if train else "t10k"
-    folders = [root / name / "raw", root / name, root / "raw", root]
-    for folder in folders:
-        images = sorted(p for p in folder.glob(f"{prefix}-images?idx3-ubyte*") if p.is_file())
-        labels = sorted(p for p in folder.glob(f"{prefix}-labels?idx1-ubyte*") if p.is_file())
-        if images and labels:
-            pixels, targets = read_idx(images[0]), read_idx(labels[0])
-            if pixels.dim() != 3 or targets.shape != pixels.shape[:1]:
-                raise DataError(f"{images[0]} and {labels[0]} do not hold one label for each image.")
-            return pixels[:, None], targets.long()
+    for folder in (root / name / "raw", root / name, root / "raw", root):
+        found = [
+            min(filter(Path.is_file, folder.glob(f"{prefix}-{kind}-ubyte*")), default=None)
+            for kind in ("images?idx3", "labels?idx1")
+        ]
+        if found[0] and found[1]:
+            return _read_idx(found[0], found[1])
     return None
+
+
+def _read_idx(*paths: Path) -> Labelled:
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            plain = [extract_archive(path, scratch) if path.suffix == ".gz" else path for path in paths]
+            images, labels = read_image_file(str(plain[0])), read_label_file(str(plain[1]))
+    except (OSError, EOFError, zlib.error, AssertionError, RuntimeError, TypeError, ValueError) as error:
+        raise DataError(f"{paths[0]} or its labels are damaged ({error}). Download it again.") from error
+    if len(images) != len(labels):
+        raise DataError(f"{paths[0]} and {paths[1]} do not hold one label for each image.")
+    return images[:, None], labels

@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import lzma
+import tarfile
 import zipfile
 
 import numpy as np
@@ -27,7 +28,11 @@ GREYS = np.repeat(np.array([0, 60, 200, 255], np.uint8), 16).reshape(8, 8)
         "0 2.5 1\n3 0 3",
         "0, 2.5,1,\n\n3,0,3,",
         '"a, b",c,d\n"0",2.5,1\n3,0,3',
-        "0;2,5;1\n3;0;3",
+        "0;2.5;1\n;;\n3;0;3",
+        "0\t2.5\t1\r\n3\t0\t3\r\n",
+        "first one\tsecond\tthird\n0\t2.5\t1\n3\t0\t3",
+        "\ufeff,a,b,c\n0,0,2.5,1\n1,3,0,3",
+        "  0   2.5  1 \n  3   0    3 ",
     ],
 )
 def test_every_layout_gives_the_same_table_in_any_compression(text, suffix, pack, tmp_path):
@@ -40,17 +45,19 @@ def test_every_layout_gives_the_same_table_in_any_compression(text, suffix, pack
 @pytest.mark.parametrize(
     "text, cause",
     [
-        ("1 1:1\n0 99999999999999:1", "line 2.*memory"),
-        (f"1 {'9' * 400}:1", "memory"),
-        ("0 7 7\n3 0", "line 1.*repeats"),
-        ("1.5 3 9\n4 8", "line 2 has 2 columns, where others have 3"),
-        ("1,2,3\n4,5", "line 2 has 2 columns"),
-        ("1,2,3\n4,?,6", "line 2: a value is missing"),
-        ("1,,3\n4,5,6", "line 1: a value is missing"),
-        ("1,5 2,5\n4,5 6,5", "line 1: expected a number"),
-        ("#N/A,2,3\n4,5,6", "line 1: a value is missing"),
+        ("1 1:1\n0 99999999999999:1", "LIBSVM's format.*too large"),
+        ("1 1:1\n0 2:nan", "finite"),
+        ("0 7 7\n3 0", "missing a value in row 2, column 3"),
+        ("1.5 3 9\n4 8", "missing a value in row 2"),
+        ("1,2\n4,5,6", "Expected 2 fields in line 2"),
+        ("1,2,3\n4,?,6", "'\\?' in row 2, column 2"),
+        ("1\t\t3\n4\t5\t6", "missing a value in row 1, column 2"),
+        ("1,5 2,5\n4,5 6,5", "decimal point"),
+        ("0;2,5;1\n3;0;3", "decimal point"),
+        ("#N/A,2,3\n4,5,6", "missing a value in row 1"),
+        ("1,2\n3,4\n5,6", "3 rows, but .* 2 labels"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_what_cannot_be_read_is_refused_with_its_cause(text, cause, tmp_path):
     (tmp_path / "a.data").write_text(text)
@@ -62,7 +69,7 @@ def test_what_cannot_be_read_is_refused_with_its_cause(text, cause, tmp_path):
 def test_an_integer_table_with_a_missing_cell_is_not_read_as_indices(tmp_path):
     (tmp_path / "a.data").write_text("5 3 9 1\n4 8 2\n7 6 1 2")
     (tmp_path / "a.labels").write_text("1\n0\n1")
-    with pytest.raises(DataError, match="line 2 has 3 columns, where others have 4"):
+    with pytest.raises(DataError, match="missing a value in row 2"):
         read_sparse(tmp_path / "a.data")
 
 
@@ -86,13 +93,13 @@ def test_labels_may_have_a_header_be_words_or_stand_in_a_column(table, labels, t
 
 def test_a_zip_archive_is_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.dat", "w") as archive:
-        archive.writestr("a", "1 1:1")
-    with pytest.raises(DataError, match="zip archive"):
+        archive.writestr("a", "1 1:1\n-1 2:1")
+    with pytest.raises(DataError, match="unpack it"):
         read_sparse(tmp_path / "a.dat")
 
 
 def read(root, array=GREYS, suffix=".png", train=("a", "b"), test=("a", "b")):
-    for split, classes in (("Train", train), ("test", test)):
+    for split, classes in (("train", train), ("test", test)):
         for name in classes:
             (root / split / name).mkdir(parents=True)
             (root / split / name / "Thumbs.db").touch()
@@ -107,21 +114,42 @@ def read(root, array=GREYS, suffix=".png", train=("a", "b"), test=("a", "b")):
         (GREYS, ".TIF"),
         (GREYS.astype(np.uint16) * 257, ".png"),
         (GREYS.astype(np.uint16) * 257, ".tiff"),
-        (GREYS / np.float32(255), ".tif"),
-        (np.dstack([0 * GREYS] * 3 + [255 - GREYS]), ".png"),
-        (np.dstack([0 * GREYS + 255, GREYS]), ".png"),
+        (np.dstack([GREYS] * 3 + [0 * GREYS + 255]), ".png"),
     ],
-    ids=range(7),
+    ids=range(5),
 )
 def test_every_kind_of_image_gives_the_same_greys(array, suffix, tmp_path):
     assert read(tmp_path, array, suffix)[0][0][0, 0].tolist() == GREYS.tolist()
 
 
-def test_classes_match_across_letter_case_or_are_refused(tmp_path):
-    train, test = read(tmp_path / "case", train=("Cat", "ant"), test=("cat", "ANT"))
-    assert train[1].tolist() == [0, 1] and test[1].tolist() == [1, 0]
-    with pytest.raises(DataError, match="test/c"):
-        read(tmp_path / "unknown", test=("a", "c"))
+@pytest.mark.parametrize(
+    "array, suffix, cause",
+    [
+        (GREYS / np.float32(255), ".tif", "no known range"),
+        (np.dstack([0 * GREYS, GREYS]), ".png", "transparent"),
+    ],
+    ids=range(2),
+)
+def test_an_image_whose_greys_are_open_is_refused(array, suffix, cause, tmp_path):
+    with pytest.raises(DataError, match=cause):
+        read(tmp_path, array, suffix)
+
+
+def test_the_test_images_get_the_labels_of_the_training_classes(tmp_path):
+    train, test = read(tmp_path / "fewer", train=("a", "b", "c"), test=("a", "c"))
+    assert train[1].tolist() == [0, 1, 2] and test[1].tolist() == [0, 2]
+    with pytest.raises(DataError, match="test/B"):
+        read(tmp_path / "unknown", test=("a", "B"))
+
+
+def test_an_archive_gives_what_its_folders_give(tmp_path):
+    plain = read(tmp_path / "plain")
+    with tarfile.open(tmp_path / "mnist.tar.gz", "w:gz") as archive:
+        archive.add(tmp_path / "plain", "any name")
+    packed = find_image_folders(tmp_path, "mnist", "L", 8)
+    assert [[each.tolist() for each in split] for split in packed] == [
+        [each.tolist() for each in split] for split in plain
+    ]
 
 
 def test_an_image_that_pillow_cannot_read_is_refused(tmp_path):

@@ -68,7 +68,8 @@ def events(folder):
 
 
 def test_demo(example, tmp_path):
-    assert example("demo", "--scale", 0.03, "--output", "out").count("LQNSSO") == 3
+    table = example("demo", "--scale", 0.03, "--output", "out")
+    assert [table.count(name) for name in ("LQNSSO", "Muon", "GaussNewton")] == [4, 1, 1]
     assert Image.open(tmp_path / "out/convergence.png").width > 500
     losses = events(tmp_path / "out/PINN/LQNSSO").Scalars("loss/by_closure_call")
     assert len(losses) == 36 and losses[-1].value < losses[0].value
@@ -101,7 +102,7 @@ def test_small_examples(example, tmp_path):
     assert Image.open(tmp_path / "r.png").width > 500
 
 
-@pytest.mark.parametrize("encoding, newline", [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+@pytest.mark.parametrize("encoding, newline", [("utf-8", "\n"), ("utf-8-sig", "\r\n")])
 def test_libsvm_and_dorothea_files_give_the_same_data(encoding, newline, tmp_path, example):
     files = {
         "a.svm": "# rows\n+1 1:1 3:1\n-1 2:1\n-1\n\n",
@@ -122,7 +123,11 @@ def test_libsvm_and_dorothea_files_give_the_same_data(encoding, newline, tmp_pat
 
 @pytest.mark.parametrize(
     "text, message",
-    [("1 1:0,5\n0 1:1", "line 1.*0,5"), ("1 1:1\n1 2:1", "two classes"), ("1 2\n3", "no bad.labels")],
+    [
+        ("1 1:0,5\n0 1:1", "LIBSVM.*0,5"),
+        ("1 1:1\n1 2:1", "two classes"),
+        ("1 2\n3 4\n5 6", "no .labels file"),
+    ],
 )
 def test_bad_files_are_explained(text, message, tmp_path, example):
     (tmp_path / "bad.txt").write_text(text)

@@ -6,10 +6,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 
-def test_a_wheel_is_whole_and_imports_outside_the_checkout(tmp_path):
+def test_a_wheel_holds_the_library_alone_and_imports_outside_the_checkout(tmp_path):
     source, target = tmp_path / "source", tmp_path / "installed"
-    for package in ("torch_sso", "examples/torch_sso_examples"):
-        shutil.copytree(ROOT / package, source / package)
+    for package in ("torch_sso", "examples", "benchmarks"):
+        shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     install = [
@@ -32,6 +32,7 @@ def test_a_wheel_is_whole_and_imports_outside_the_checkout(tmp_path):
         }
 
     assert files(target) == files(ROOT) and (target / "torch_sso" / "py.typed").exists()
+    assert [path.name for path in target.iterdir() if path.suffix != ".dist-info"] == ["torch_sso"]
     code = "import sys, torch_sso; print(torch_sso.__file__, 'tensorboard' in sys.modules)"
     result = subprocess.run(
         [sys.executable, "-c", code], cwd=target, capture_output=True, text=True, check=True

@@ -1,4 +1,8 @@
-"""Why each fit ends. docs/least-squares.md has the rules."""
+"""Why each fit ends.
+
+It has converged when the undamped step promises only rounding, or only noise and no less than before. It has
+stalled if refusals shrink the step to nothing three times, or if an unknown has stopped mattering.
+"""
 
 import math
 

@@ -54,6 +54,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             A negative one is never met.
         tolerance_change: stop when the loss or the parameters change by less. None as above.
         history_size: how many vectors to keep at most. None chooses by the model's size, from 100 to 1,000.
+            It keeps at least 2, or 8 with a preconditioner and 10 with bounds.
             The published variant keeps twice as many, and does best with 2 to 5.
         line_search_fn: "strong_wolfe", "armijo", "brent", "goldstein", or a callable as described in
             `torch_sso.line_search`. None takes the step `lr`, shortened only if it fails to descend.

@@ -23,7 +23,7 @@ _FIRST_STEP = 20  # the rows that its iterations would fill
 class AdaptiveRule(Rule):
     """A reduced-Hessian method that scales itself, and compresses its history instead of dropping it.
 
-    docs/lqnsso-method.md gives the formulas. An unbounded loss can overflow the model, silently: its
+    docs/lqnsso-method.md lists the steps. An unbounded loss can overflow the model, silently: its
     direction is then not finite, and the loop resets it.
     """
 

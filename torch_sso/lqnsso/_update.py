@@ -1,4 +1,4 @@
-"""What the model learns from a move: a self-scaling BFGS update. docs/lqnsso-method.md has the formulas."""
+"""What the model learns from a move: a self-scaling BFGS update. docs/lqnsso-method.md outlines it."""
 
 import math
 from typing import Protocol

@@ -1,11 +1,11 @@
 """Pretrained networks, which load by name from Hugging Face."""
 
-import csv
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import timm
 import torch
 import torch.nn.functional as F
@@ -113,11 +113,10 @@ def _questions(data: Path, name: str, split: str) -> list[Question]:
     path = data / "banking77" / f"{split}.csv"
     if not path.exists():
         raise DataError(f"There is no {path}. See docs/benchmarks.md.")
-    with path.open(newline="", encoding="utf-8-sig") as stream:
-        rows = list(csv.DictReader(stream))
-    intents = sorted({row.get("category") or "" for row in rows})
-    if len(intents) != 77 or not all(row.get("text") for row in rows):
-        raise DataError(f"{path} must have the columns text and category, with 77 categories.")
+    rows = pd.read_csv(path, usecols=["text", "category"])
+    labels, intents = pd.factorize(rows["category"], sort=True)
+    if len(intents) != 77 or rows.isna().any(axis=None):
+        raise DataError(f"{path} must have a text and a category in each row, with 77 categories.")
     tokenize = AutoTokenizer.from_pretrained(name)
-    tokens = tokenize([row["text"] for row in rows], truncation=True, max_length=_TOKENS)["input_ids"]
-    return [(ids, intents.index(row["category"])) for ids, row in zip(tokens, rows)]
+    tokens = tokenize(rows["text"].tolist(), truncation=True, max_length=_TOKENS)["input_ids"]
+    return list(zip(tokens, labels.tolist()))

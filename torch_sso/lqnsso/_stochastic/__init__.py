@@ -1,7 +1,7 @@
 """LQNSSO in a training loop: one gradient for each step, and no loss.
 
 It is Adam along the axes of a block Kronecker preconditioner, as in Vyas et al., "SOAP: Improving and
-Stabilizing Shampoo using Adam", at a rate that it finds. docs/training.md has the formulas.
+Stabilizing Shampoo using Adam", at a rate that it finds. docs/training.md gives the reasons.
 """
 
 import math

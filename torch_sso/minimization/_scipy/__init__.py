@@ -26,6 +26,9 @@ _WITHOUT_EFFECT = {"iprint", "workers"}
 class SciPyMethod(str):
     """The type of `scipy_method`.
 
+    Its options are L-BFGS-B's `ftol`, `gtol`, `maxiter`, `maxfun`, `maxcor`, `eps`, `finite_diff_rel_step`
+    and `disp`, and our `max_step`. Any other gets a warning, and constraints are refused.
+
     It is also the string "L-BFGS-B", because libraries look at a method's name to see whether it takes bounds
     and gradients. SciPy itself asks first whether a method can be called.
     """
