@@ -99,4 +99,4 @@ def assert_trains_on(model, optimizer, old):
     start = model().item()
     for step in range(40):
         run(optimizer, lambda step=step: model(slice(step % 4, None, 4)))
-    assert model() < 1.2 * start and flat(model.parameters()).isfinite().all()
+    assert model() < start and flat(model.parameters()).isfinite().all()

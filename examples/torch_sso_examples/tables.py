@@ -24,7 +24,7 @@ def read_table(path: Path, text: str, has_labels: bool) -> tuple[csr_matrix, lis
     cells = cells.apply(lambda column: column.str.strip()).dropna(how="all")
     numbers = cells.apply(pd.to_numeric, errors="coerce")
     if len(cells) and numbers.iloc[0].isna().all():  # a header, in which row numbers have no name
-        cells = cells.loc[:, cells.iloc[0].notna()].iloc[1:]
+        cells = cells.iloc[1:, int(pd.isna(cells.iat[0, 0])) :]
     cells = cells.dropna(how="all", axis=1)
     numbers = numbers.loc[cells.index, cells.columns]
     labels: list[str] = []
@@ -46,6 +46,8 @@ def _column_of_labels(path: Path, cells: pd.DataFrame, numbers: pd.DataFrame) ->
     for column in [*cells.columns[numbers.isna().all()][::-1], *cells.columns[-1:], *cells.columns[:1]]:
         if cells[column].nunique() == 2:
             return int(column)
+    top = cells.head(2).fillna("").to_numpy().tolist()
     raise DataError(
-        f"{path} has no .labels file beside it, and no first or last column with two classes. {_SYNTAX}"
+        f"{path} has no .labels file beside it, and no first or last column with two classes. Its data seem "
+        f"to begin with {str(top)[:150]}. {_SYNTAX}"
     )

@@ -24,7 +24,7 @@ def test_the_trainer_trains_and_resumes(tmp_path):
             [(torch.arange(8) + shift) % 16 for shift in range(16)],
         )
         options = {"weight_decay": 0.01, "use_cpu": True, "report_to": [], "disable_tqdm": True}
-        arguments = transformers.TrainingArguments(tmp_path, max_steps=180, save_steps=160, **options)
+        arguments = transformers.TrainingArguments(tmp_path, max_steps=100, save_steps=80, **options)
         data = [{"input_ids": row, "labels": row} for row in rows]
         trainer = transformers.Trainer(
             model, arguments, train_dataset=data, optimizer_cls_and_kwargs=(LQNSSO, {})
@@ -33,7 +33,7 @@ def test_the_trainer_trains_and_resumes(tmp_path):
         assert model(rows[0][None], labels=rows[0][None]).loss < 1
         return flat(model.parameters())
 
-    assert torch.equal(train(), train(str(tmp_path / "checkpoint-160")))
+    assert torch.equal(train(), train(str(tmp_path / "checkpoint-80")))
 
 
 def test_accelerate_accumulates():

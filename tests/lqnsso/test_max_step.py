@@ -47,7 +47,9 @@ def test_it_holds_in_every_trial_and_the_fit_goes_on(name, on_batches):
         param.data.clamp_(-0.5, 0.6)
     note()
     start, batches = model().item(), [lambda step: slice(step % 4, None, 4)] * on_batches
-    assert farthest_trial(model, optimizer, accepted, 4 if on_batches else 2, *batches) == pytest.approx(0.01)
+    assert farthest_trial(model, optimizer, accepted, 12 if on_batches else 2, *batches) == pytest.approx(
+        0.01
+    )
     assert model().item() < 0.9 * start
 
 

@@ -367,3 +367,39 @@ def test_the_rate_stays_below_a_linear_warm_up_however_far_there_is_to_go():
         optimizer.step()
         assert optimizer.report.rate <= 3.001 * rate.START * step
     assert optimizer.report.rate > 2 * rate.START * step
+
+
+def test_a_short_schedule_shortens_the_warm_up():
+    def distance(steps):
+        x = torch.ones(8, 8)
+        scheduler = lr_scheduler.LambdaLR(optimizer := LQNSSO([x]), lambda step: 1 - step / steps)
+        for _ in range(60):
+            x.grad = x - 1e4
+            optimizer.step()
+            scheduler.step()
+        return x.mean().item() - 1
+
+    assert distance(80) > distance(8000)
+
+
+def test_after_the_search_a_minimum_far_beyond_the_weights_is_still_reached():
+    model, truth = nn.Linear(10, 1), 1e5 * torch.randn(10, 1)
+    scheduler = lr_scheduler.CosineAnnealingLR(optimizer := LQNSSO(model.parameters()), 700)
+    for x in torch.randn(700, 32, 10):
+        optimizer.zero_grad()
+        (model(x) - x @ truth).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+    assert (model.weight.T - truth).norm() < 1e-3 * truth.norm()
+
+
+def test_a_minimum_that_keeps_retreating_does_not_raise_the_rate_for_ever():
+    """As a game's other player does, it renews a slope that is a small part of each gradient."""
+    x, rates = torch.ones(200), []
+    optimizer, slope = LQNSSO([x]), torch.zeros(200)
+    for _ in range(900):
+        slope = 0.95 * slope + 0.05 * torch.randn(200)
+        x.grad = slope + torch.randn(200)
+        optimizer.step()
+        rates.append(optimizer.report.rate)
+    assert max(rates[300:]) < max(rates[:200])

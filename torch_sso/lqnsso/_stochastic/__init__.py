@@ -86,7 +86,7 @@ class Stochastic:
         ]
         gradient, move = map(_joined, zip(*samples))
         gradient.mul_(self._weights_for([factor / self.factor for factor in factors], options["maximize"]))
-        self.rate.observe(gradient, self.steps, self.factor, options["max_step"], mask)
+        self.rate.observe(gradient, self.steps, self.factor, self.schedule.decayed, options["max_step"], mask)
         self.rate.follow(move, self.steps, self.factor)
         self.clamp(groups)  # which rounding may have undone
 

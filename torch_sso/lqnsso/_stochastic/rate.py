@@ -24,16 +24,21 @@ class Rate:
     The search raises its estimate while each new batch still falls along the recent path. It is quick but
     greedy, and only starts a run. The bound is that of Mishchenko and Defazio's "Prodigy: An Expeditiously
     Adaptive Parameter-Free Learner". It is slow to start.
+
+    In a game that bound grows with the rate, and would chase it upwards. So after the search, a new peak
+    needs the steady bound, which divides by the sum of the gradients' lengths instead of the length of their
+    sum. The two agree only while the gradients do, as on the way to a far minimum.
     """
 
     def __init__(self, length: int, like: Tensor, ranks: Ranks) -> None:
         self._ranks = ranks
         # The mean of the recent moves, the way back to the start, and the weighted sum of the gradients.
         self.vectors = like.new_zeros(3, length)
-        # The rate, the search's estimate, the highest rate, the typical slope, the bound's numerator, and
-        # the first rate.
-        self.numbers = like.new_zeros(6)
-        self._factors = upload([_BOUND_GROWTH, 1, _RETAINED, 1, _BOUND_MEMORY, 1], like.device, like.dtype)
+        # The rate, the search's estimate, the highest rate, the typical slope, the bound's numerator, the
+        # weighted sum of the gradients' lengths, and the first rate.
+        self.numbers = like.new_zeros(7)
+        factors = [_BOUND_GROWTH, 1, _RETAINED, 1, _BOUND_MEMORY, _BOUND_MEMORY, 1]
+        self._factors = upload(factors, like.device, like.dtype)
 
     @property
     def value(self) -> Tensor:
@@ -43,24 +48,37 @@ class Rate:
         self.numbers[:3] = self.numbers[-1] = rate
 
     def observe(
-        self, gradient: Tensor, step: int, schedule: float, limit: float | None, is_sound: Tensor | None
+        self,
+        gradient: Tensor,
+        step: int,
+        schedule: float,
+        decayed: float,
+        limit: float | None,
+        is_sound: Tensor | None,
     ) -> None:
-        """Take in a batch's gradient, after the move that it has led to. If `is_sound` is 0, it is zeros."""
-        rate, estimate, peak, typical, _, first = self.numbers.unbind()
+        """Take in a batch's gradient, after the move that it has led to. If `is_sound` is 0, it is zeros.
+
+        The user's schedule has `decayed` by this share.
+        """
+        rate, estimate, peak, typical, _, _, first = self.numbers.unbind()
         _, way_back, total = self.vectors.unbind()
-        ceiling, _, floor, _, numerator, _ = (self.numbers * self._factors).unbind()
+        ceiling, _, floor, _, numerator, lengths, _ = (self.numbers * self._factors).unbind()
         weight = rate.square()
         total.mul_(_BOUND_MEMORY).addcmul_(gradient, weight, value=schedule)
-        sums = torch.stack([way_back @ gradient, torch.linalg.vector_norm(total, 1)])
-        gain, size = self._ranks.total(sums).unbind()
-        numerator.addcmul_(gain, weight, value=_BOUND_FACTOR * schedule)
-        rate = (numerator / size).nan_to_num_(0, 0, 0).clamp_(floor, ceiling)
+        norms = (torch.linalg.vector_norm(each, 1) for each in (total, gradient))
+        sums = self._ranks.total(torch.stack([way_back @ gradient, *norms]))
+        numerator.addcmul_(sums[0], weight, value=_BOUND_FACTOR * schedule)
+        lengths = torch.addcmul(lengths, sums[2], weight, value=schedule, out=sums[2])
+        bound, steady_bound = (numerator / sums[1:]).nan_to_num_(0, 0, 0).unbind()
         if step <= _SEARCH_STEPS:
             estimate, typical = self._search(gradient, step, schedule, estimate, typical)
-            ramp = first * (_RAMP * step)
+            # A schedule that falls this early belongs to a short run, which cannot afford a long warm-up.
+            ramp = first * (_RAMP * (step + _SEARCH_STEPS * decayed))
             estimate = estimate.minimum(ramp)
-            rate = rate.clamp_(estimate, ramp)
-        numbers = torch.stack([rate, estimate, peak.maximum(rate), typical, numerator, first])
+            rate = bound.clamp_(floor, ceiling).clamp_(estimate, ramp)
+        else:
+            rate = bound.clamp_(floor, steady_bound.clamp_(peak, ceiling))
+        numbers = torch.stack([rate, estimate, peak.maximum(rate), typical, numerator, lengths, first])
         if limit:
             numbers[:3].clamp_max_(limit)
         self.numbers = numbers if is_sound is None else self.numbers.lerp(numbers, is_sound)

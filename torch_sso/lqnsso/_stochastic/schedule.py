@@ -12,6 +12,10 @@ class Schedule:
     last: float = 0.0
     level_steps: int = 0  # those in which the largest stayed as it was
 
+    @property
+    def decayed(self) -> float:
+        return 1 - self.last / self.peak
+
     def factors(self, rates: list[float]) -> list[float]:
         """Each group's factor on the rate. While nobody lowers `lr`, they fall as 1 / √steps."""
         largest = max(rates)
