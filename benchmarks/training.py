@@ -21,7 +21,12 @@ from problems.gpt import GPT
 from torch_sso_examples.curves import table
 
 _ASIDE = ("Wide MLP", "GRU", "Text encoder", "Diffusion", "CNN")  # from all tuning of the rule
-_TABLES = ("loss", "speed", "cost")
+_FINE_TUNINGS = ["resnet18", "Text encoder", "LoRA"]
+_TASKS = {
+    "scratch": [task for task in (*SMALL, *REAL) if task not in _FINE_TUNINGS],
+    "fine-tuning": _FINE_TUNINGS,
+}
+_TABLES = (*_TASKS, "speed", "cost")
 _SHORT = 0.5  # the length of LQNSSO's second run
 
 
@@ -127,16 +132,15 @@ def costs() -> str:
 def main() -> None:
     parser, rivals = reporting.arguments(__doc__, data=True, store=True), [*TUNED, *list(UNTUNED)[1:]]
     parser.add_argument("--rivals", nargs="*", choices=rivals, default=rivals)
-    parser.add_argument("--tasks", nargs="+", choices=[*SMALL, *REAL], default=[*SMALL, *REAL])
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=_TABLES)
     args, machine = parser.parse_args(), reporting.hardware(1)
     store: Store[Run, float] = Store(partial(held_out_loss, data=args.data_dir), args.store)
-    if "loss" in args.tables:
+    for name in filter(args.tables.__contains__, _TASKS):
         caption = f"Test loss, as a mean of {args.seeds} seeds, with LQNSSO's over it in bold. {machine}."
-        text = results(store, args.tasks, args.rivals, args.seeds)
-        reporting.publish(args, "benchmarks-training.md", "training", f"{caption}\n\n{text}")
+        text = results(store, _TASKS[name], args.rivals, args.seeds)
+        reporting.publish(args, "benchmarks-training.md", name, f"{caption}\n\n{text}")
     if "speed" in args.tables:
-        text = speeds(store, args.tasks, args.seeds, args.data_dir)
+        text = speeds(store, [task for tasks in _TASKS.values() for task in tasks], args.seeds, args.data_dir)
         reporting.publish(args, "benchmarks-training.md", "speed", f"{machine}.\n\n{text}")
     if "cost" in args.tables:
         reporting.publish(args, "benchmarks-training.md", "cost", f"{machine}.\n\n{costs()}")

@@ -73,12 +73,12 @@ FULL_BATCH: dict[str, Callable[..., Any]] = {
     "Adam": partial(torch.optim.Adam, lr=1e-2),
     "LBFGS": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0),
 }
-# Each rate is the best of 0.001, 0.003, 0.01, 0.03 and 0.1.
+# The rivals' rates are the best of 0.001, 0.003, 0.01, 0.03 and 0.1.
 MINIBATCH: dict[str, Callable[..., list[Any]]] = {
     "LQNSSO": lambda params: [LQNSSO(params)],
-    "ProjectiveGD(AdamW)": lambda params: [ProjectiveGD(torch.optim.AdamW(params, 0.01))],
+    "ProjectiveGD(AdamW)": lambda params: [ProjectiveGD(torch.optim.AdamW(params, 0.03))],
     "tuned Muon": partial(muon, lr=0.01),
-    "tuned AdamW": lambda params: [torch.optim.AdamW(params, 0.01)],
+    "tuned AdamW": lambda params: [torch.optim.AdamW(params, 0.03)],
 }
 TASKS = {
     "minibatches": Task(
@@ -192,7 +192,8 @@ def main() -> None:
     figure.supylabel("lowest loss so far", fontsize="medium")
     figure.savefig(args.output / "convergence.png", dpi=90)
     print(table(["task", "optimizer", "loss", "closure calls", "seconds", "to the final loss of"], rows))
-    print(f"\nPlot: {args.output / 'convergence.png'}\nCurves: .venv/bin/tensorboard --logdir {args.output}")
+    print("\ntorch's Muon works in bfloat16. Many CPUs only emulate that, which inflates its seconds.")
+    print(f"Plot: {args.output / 'convergence.png'}\nCurves: .venv/bin/tensorboard --logdir {args.output}")
 
 
 if __name__ == "__main__":
