@@ -6,7 +6,7 @@ Registering it cannot be undone, so it needs a process of its own, and torch 2.1
 import contextlib
 import weakref
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from harness import device_costs
 from torch_sso._vector import transfer
@@ -91,7 +90,7 @@ class Simulator(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        tensors = _tensors_in([*args, *kwargs.values()])
         reads_device, target = any(isinstance(each, Simulated) for each in tensors), kwargs.get("device")
         lands_there = target.type == NAME if target else reads_device
         if not (reads_device or lands_there):
@@ -101,11 +100,11 @@ class Simulator(TorchDispatchMode):
         self._check(name, args, kwargs, tensors)
         self.launches[name] += device_costs.launches(func, args)
         self.synchronisations[name] += device_costs.synchronisations(name, args, kwargs)
-        held_args, held_kwargs = tree_map_only(Simulated, lambda each: each.held, (args, kwargs))
+        held_args, held_kwargs = _each(_held, args), dict(zip(kwargs, _each(_held, [*kwargs.values()])))
         result = func(*held_args, **held_kwargs | ({"device": torch.device("cpu")} if target else {}))
         if func._schema.is_mutable and (result is None or "out" in kwargs or name.endswith("_")):
             return None if result is None else kwargs.get("out", args[0])
-        return tree_map_only(Tensor, self._adopt, result) if lands_there else result
+        return _each(self._adopt, result) if lands_there else result
 
     def _one_by_one(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """As torch does with lists that no fused kernel takes."""
@@ -116,7 +115,7 @@ class Simulator(TorchDispatchMode):
 
     def _check(self, name: str, args: Any, kwargs: dict[str, Any], tensors: list[Tensor]) -> None:
         strangers = [each for each in tensors if not isinstance(each, Simulated)]
-        written = tree_leaves(kwargs.get("out", args[0] if name.endswith("_") else []))
+        written = _tensors_in([kwargs.get("out", args[0] if name.endswith("_") else [])])
         indices = args[1] if name in device_costs.INDEXING and isinstance(args[0], Simulated) else []
         mixes = any(each.dim() and all(each is not index for index in indices) for each in strangers)
         mixes |= not all(isinstance(each, Simulated) for each in written)
@@ -142,6 +141,22 @@ class Simulator(TorchDispatchMode):
     def _free(self, key: int, size: int) -> None:
         self._storages.discard(key)
         self.memory -= size
+
+
+def _tensors_in(values: list[Any]) -> list[Tensor]:
+    """Operators take tensors and flat lists of them. torch's pytrees would take most of a run's time."""
+    parts = (value if isinstance(value, list | tuple) else [value] for value in values)
+    return [each for part in parts for each in part if isinstance(each, Tensor)]
+
+
+def _each(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([_each(change, each) for each in value])
+    return change(value) if isinstance(value, Tensor) else value
+
+
+def _held(tensor: Tensor) -> Tensor:
+    return tensor.held if isinstance(tensor, Simulated) else tensor
 
 
 def _is_slice(tensor: Tensor) -> bool:

@@ -26,7 +26,7 @@ def find_image_folders(root: Path, name: str, mode: str, size: int) -> tuple[Lab
         with tempfile.TemporaryDirectory() as scratch, tarfile.open(archive) as packed:
             packed.extractall(scratch, filter="data")
             train = min(Path(scratch).rglob("train"), default=None)
-            return train and _read_splits(train.parent, mode, size)
+            return _read_splits(train.parent, mode, size) if train else None
     except (OSError, EOFError, tarfile.TarError) as error:
         raise DataError(f"Cannot read the images in {folder or archive}: {error}") from error
 

@@ -69,7 +69,7 @@ def events(folder):
 
 def test_demo(example, tmp_path):
     table = example("demo", "--scale", 0.03, "--output", "out")
-    assert [table.count(name) for name in ("LQNSSO", "Muon", "GaussNewton")] == [4, 1, 1]
+    assert [table.count(name) for name in ("LQNSSO", "tuned Muon", "GaussNewton")] == [4, 1, 1]
     assert Image.open(tmp_path / "out/convergence.png").width > 500
     losses = events(tmp_path / "out/PINN/LQNSSO").Scalars("loss/by_closure_call")
     assert len(losses) == 36 and losses[-1].value < losses[0].value

@@ -68,11 +68,12 @@ def test_under_lightning_every_accumulated_batch_counts():
     assert model.mean.item() == pytest.approx(1.5, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*for minibatches")
 def test_skorchs_default_rate_does_no_harm():
     x = torch.randn(1024, 3)
     net = NeuralNetRegressor(Regression(width=24).net, optimizer=LQNSSO, batch_size=32, verbose=0)
-    assert net.fit(x, x.sum(1, keepdim=True).sin()).history[-1, "valid_loss"] < 0.05
+    with pytest.warns(UserWarning, match="for minibatches"):
+        net.fit(x, x.sum(1, keepdim=True).sin() + 0.1 * torch.randn(1024, 1))
+    assert net.history[-1, "valid_loss"] < 0.05
 
 
 def steps(model, optimizer, rows, count):
