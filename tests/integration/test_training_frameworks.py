@@ -9,7 +9,7 @@ from helpers import Regression, flat
 from ranks import gathered, load_folder, on_ranks, parallel, save_folder
 from skorch import NeuralNetRegressor
 
-from torch_sso import LQNSSO
+from torch_sso import LQNSSO, ProjectiveGD
 from torch_sso.upgrade import Planner
 
 pytestmark = pytest.mark.usefixtures("fresh_accelerate")
@@ -48,7 +48,7 @@ def test_accelerate_accumulates():
     assert optimizer.optimizer.report.total_iterations == 80 and model() < start / 3
 
 
-def test_under_lightning_every_accumulated_batch_counts():
+def mean_under_lightning(make_optimizer, **options):
     class Mean(lightning.LightningModule):
         def __init__(self):
             super().__init__()
@@ -58,14 +58,26 @@ def test_under_lightning_every_accumulated_batch_counts():
             return (self.mean - batch).square().mean()
 
         def configure_optimizers(self):
-            return LQNSSO(self.parameters())
+            return make_optimizer(self.parameters())
 
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
     )
-    trainer = lightning.Trainer(max_epochs=130, accumulate_grad_batches=4, accelerator="cpu", **quiet)
+    trainer = lightning.Trainer(
+        max_epochs=130, accumulate_grad_batches=4, accelerator="cpu", **quiet, **options
+    )
     trainer.fit(model := Mean(), torch.utils.data.DataLoader(torch.arange(4.0)))
-    assert model.mean.item() == pytest.approx(1.5, abs=0.1)
+    return model.mean.item()
+
+
+def test_under_lightning_every_accumulated_batch_counts():
+    assert mean_under_lightning(LQNSSO) == pytest.approx(1.5, abs=0.1)
+
+
+def test_an_idle_wrapper_gets_it_past_lightnings_float16():
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    mean = mean_under_lightning(lambda params: ProjectiveGD(LQNSSO(params), max_jump=0), plugins=[plugin])
+    assert mean == pytest.approx(1.5, abs=0.1)
 
 
 def test_skorchs_default_rate_does_no_harm():
