@@ -48,3 +48,15 @@ def test_a_run_recovers_from_wild_batches(hidden, wild):
 
 def test_a_network_follows_a_lasting_rise_of_the_loss():
     assert losses_on_the_way(load_digits, True, 32, lambda step: 1e6 if step >= 80 else 1.0).median() < 0.15
+
+
+def test_a_wild_batch_moves_the_weights_no_further_than_a_usual_one():
+    def moved(scale):
+        torch.manual_seed(0)
+        optimizer = LQNSSO([x := torch.ones(500)])
+        for step, gradient in enumerate(torch.randn(41, 500)):
+            before, x.grad = x.clone(), gradient * (scale if step == 40 else 1)
+            optimizer.step()
+        return (x - before).norm()
+
+    assert moved(1e3) < 1.1 * moved(1)

@@ -7,9 +7,10 @@ _WILD, _NEW = 4.0, 0.05
 
 
 class Gate:
-    """A gradient over four times the usual length counts as if it had that length.
+    """A gradient over four times the usual length is shortened, and a far longer one to the usual length.
 
-    Otherwise one wild batch would rule the mean of the squares, and stall the run for a thousand steps.
+    Otherwise one wild batch would rule the mean of the squares, and stall the run for a thousand steps. Even
+    at four times the length, a few in a row can throw the weights to where the loss overflows.
     """
 
     def __init__(self, like: Tensor) -> None:
@@ -26,4 +27,5 @@ class Gate:
             self.ceiling.sub_(excess, alpha=_NEW)
         else:
             self.ceiling.addcmul_(excess, is_sound, value=-_NEW)
-        return let_in.div_(square).sqrt_()
+        share = let_in.div_(square)
+        return share.lerp(share.sqrt(), 1 / _WILD)
