@@ -188,7 +188,7 @@ def main() -> None:
             axes.set_prop_cycle(color=[COLOURS[name] for name in curves])
             draw(axes, curves, clock)
         top.set_title(title)
-        top.legend()
+        top.legend(fontsize="x-small")
     figure.supylabel("lowest loss so far", fontsize="medium")
     figure.savefig(args.output / "convergence.png", dpi=90)
     print(table(["task", "optimizer", "loss", "closure calls", "seconds", "to the final loss of"], rows))
