@@ -67,7 +67,40 @@ def test_minibatches_are_recognised_soon_with_one_warning(hidden, size):
             counts = iterations(LQNSSO(model.parameters()), digit_batches(model, size, 60))
         assert len(caught) == 1 and counts[0] > 1 and max(counts[-5:]) == 1
         waits.append(sum(count > 1 for count in counts))
-    assert statistics.median(waits) <= (2 if (hidden, size) == (True, 16) else 25)
+    assert statistics.median(waits) <= (2 if (hidden, size) == (True, 16) else 12)
+
+
+@pytest.mark.filterwarnings("ignore:.*for minibatches")
+@pytest.mark.parametrize("seed", range(3))
+def test_every_step_that_overfitted_a_large_batch_is_taken_back(seed):
+    """The first gains hold, so several steps may learn their batches by heart before the credit is spent."""
+    torch.manual_seed(seed)
+    x, model = torch.randn(12, 2000, 64), classifier()
+    y = (4 * x[..., :10] + torch.randn(12, 2000, 10)).argmax(-1)
+    *losses, held_out = [lambda x=x, y=y: F.cross_entropy(model(x.cumsum(1) / 4), y) for x, y in zip(x, y)]
+    optimizer, seen = LQNSSO(model.parameters()), [held_out().item()]
+    while iterations(optimizer, [losses.pop(0)]) != [0]:
+        seen.append(held_out().item())
+    assert held_out() <= seen[0] < max(seen) / 1.5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pinn_whose_first_gain_holds_only_in_part_keeps_the_solver(seed):
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1))
+
+    def helmholtz(points):
+        u = model(points)[:, 0] * (1 - points**2).prod(1)
+        (slopes,) = torch.autograd.grad(u.sum(), points, create_graph=True)
+        bends = (torch.autograd.grad(slopes[:, k].sum(), points, create_graph=True)[0][:, k] for k in (0, 1))
+        solution = (torch.pi * points * torch.tensor([1, 2])).sin().prod(1)
+        return (sum(bends) + u - (1 - 5 * torch.pi**2) * solution).square().mean()
+
+    samples = [(2 * torch.rand(128, 2) - 1).requires_grad_() for _ in range(7)]
+    losses = [lambda points=points: helmholtz(points) for points in samples]
+    first = losses[-1]()
+    assert iterations(LQNSSO(model.parameters()), losses[:-1]) == [20] * 6 and losses[-1]() < first / 100
 
 
 @pytest.mark.filterwarnings("error")

@@ -14,6 +14,7 @@ from torch_sso._vector.matrix_view import looks_like_a_network
 
 _CARRIED = 2 / 3  # the share of a step's gain that must hold on the next objective, to earn credit
 _DOUBT, _MOST_CREDIT = 2, 10
+_PARTIAL = 0.4  # what a gain that holds only in part spends of the last credit, so the third uses it up
 _QUIET = 1e-3  # of the first loss. If a new objective starts below it, iterating has beaten the noise.
 _OTHER_GRADIENT = 0.03  # the least jump that tells two objectives apart, over the gradient at the last change
 _SCATTERED = 0.5  # the most that two calls' gradients may differ, over their length, for a line search
@@ -25,8 +26,11 @@ class Changes:
     """Each step whose gain carries over earns `credit`, and each that has done harm spends it.
 
     A new exact problem in each step and a minibatch are the same mathematics, so the call has a say too:
-    bare tensors that make no network are taken for the unknowns of exact problems. `start` is where the last
-    step began. The iterate has that step's final gradient, and `last` is its final loss.
+    bare tensors that make no network are taken for the unknowns of exact problems.
+
+    `start` is where the last step began, and stays where it is while steps spend credit. Otherwise a step
+    would earn some for mending the last one's harm. The iterate has the last step's final gradient, and
+    `last` is its final loss.
     """
 
     saved = ("minibatch", "credit", "gradient_norm", "first_loss", "looks_left", "start", "start_loss")
@@ -35,9 +39,7 @@ class Changes:
         self._iterate, self._view = iterate, iterate.view
         is_network = looks_like_a_network(self._view.params)
         self.is_model = is_network or any(isinstance(param, nn.Parameter) for param in self._view.params)
-        # Fitting a network to single batches does lasting harm, so it gets the benefit of the doubt
-        # only if its first gain carries over.
-        self._first_credit = 0 if is_network else _DOUBT
+        self._first_credit: float = 1 if is_network else _DOUBT  # a network soon learns a batch by heart
         self.start: Tensor | None = None
         self.start_loss = self.first_loss = 0.0
         self.looks_left = 2  # calls that may be spent in vain, to see past the loop's edits of the weights
@@ -63,8 +65,9 @@ class Changes:
 
     def judge(
         self, point: Point, last: float, objective: Objective, options: Options, scatter: float
-    ) -> None:
-        """Weigh the last step's gain on the new objective, whose gradient has this `scatter`."""
+    ) -> bool:
+        """Weigh the gain on the new objective, whose gradient has this `scatter`. Return if `start` stays."""
+        credit, loss = self.credit, None
         gain, old_gradient = self.start_loss - last, self._iterate.gradient
         is_sound = self.is_model and gain > _SOUND_GAIN * objective.epsilon * abs(last)
         if scatter > _SCATTERED * point.gradient_norm:
@@ -77,6 +80,10 @@ class Changes:
             if carry < _CARRIED and may_go_far and (loss := self._loss_at_start(objective)) is not None:
                 carry = (loss - point.loss) / gain
             self._weigh(carry, point.loss)
+        if loss is None or self.credit >= credit:
+            return False
+        self.start_loss = loss
+        return True
 
     def look_past_edits(self, point: Point, last: float, objective: Objective) -> bool | None:
         """Return whether the objective has changed, if that can be seen although the weights were edited.
@@ -117,9 +124,11 @@ class Changes:
     def _weigh(self, carry: float, loss: float) -> None:
         """Take in the share of the last step's gain that holds on the new objective, and the `loss` there."""
         if carry >= _CARRIED or 0 <= loss < _QUIET * self.first_loss:
-            self.credit = min((self.credit or _DOUBT) + 1, _MOST_CREDIT)
+            self.credit = min(max(self.credit, _DOUBT) + 1, _MOST_CREDIT)
         elif not carry >= 0:
             self.credit -= 1
+        elif self.credit <= 1:
+            self.credit -= _PARTIAL
         self.minibatch = self.credit <= 0
 
     def _loss_at_start(self, objective: Objective) -> float | None:

@@ -29,7 +29,7 @@ class Handover(Enum):
     """How a step has ended that found a training loop, for a driver that leaves those to another."""
 
     WITH_GRADIENT = auto()  # `.grad` is that driver's to use
-    NEXT_STEP = auto()  # the last step has been taken back
+    NEXT_STEP = auto()  # the steps that did harm have been taken back
 
 
 class Driver:

@@ -66,6 +66,7 @@ class Entry:
         self.drift.largest_loss = max(self.drift.largest_loss, abs(point.loss))
         changes.first_loss = changes.first_loss or point.loss
         is_open = leaves_batches_open(options) and lr > 0 and not changes.minibatch
+        keeps_start = False
         if (last := self._iterate.loss) is not None:
             drifted = self._compare(point, last, objective, options, lr)
             if not self.changed:
@@ -73,12 +74,12 @@ class Entry:
             elif drifted:
                 point = drifted
             elif is_open:
-                changes.judge(point, last, objective, options, self.drift.scatter)
+                keeps_start = changes.judge(point, last, objective, options, self.drift.scatter)
         elif self._edited_from is not None and is_open:
             has_changed = changes.look_past_edits(point, self._edited_from, objective)
             self.changed = self.changed if has_changed is None else has_changed
         arrival = self._classify(point, options)
-        if options["minibatch"] is None and not changes.minibatch:
+        if options["minibatch"] is None and not (changes.minibatch or keeps_start):
             changes.remember_start(point)
         limit = options["max_iter"] or (1 if arrival is Arrival.NEW_BATCH else _DEFAULT_ITERATIONS)
         return point, Setting(
@@ -86,7 +87,7 @@ class Entry:
         )
 
     def take_back(self, objective: Objective) -> None:
-        """Undo the last step, which was fitted to one batch, but for entries edited or held still since."""
+        """Undo the steps that did harm by fitting one batch, but for entries edited or held still since."""
         iterate, start = self._iterate, self.changes.start
         if start is not None:
             undone = self._view.scale(start != iterate.x.vector, map(bool, objective.scales))

@@ -69,9 +69,9 @@ class AdaptiveRule(Rule):
         # A metric's long moves along flat directions outrun a state that follows the parameters.
         if self.preconditioner.rest(setting.drifts and setting.options["metric"] is None):
             self.reset()
-        # Only the second step can tell minibatches, and by then a large network's history would be there.
-        is_first = self._is_large and self.steps == 1
-        self._is_cramped = is_first and all(
+        # Telling minibatches takes up to three steps, and by then a large network's history would be there.
+        is_early = self._is_large and self.steps <= (3 if setting.changed else 1)
+        self._is_cramped = is_early and all(
             setting.options[name] is None for name in ("minibatch", "max_iter")
         )
         self.space.limit(self._brief if self._is_cramped else None)
