@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from helpers import Regression, run
 
-from torch_sso import LQNSSO
+from torch_sso import LQNSSO, minimize
 from torch_sso._solver.quadratic import Probe, minimum
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -147,3 +147,16 @@ def test_the_first_trial_does_not_depend_on_the_origin(dtype):
         )
         moves.append(seen[1])
     torch.testing.assert_close(*moves, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("inside, tilt", [(torch.float64, 1e-6), (torch.float32, 1e-5)])
+def test_a_point_high_up_a_curved_valley_is_no_minimum_in_float32(inside, tilt):
+    """Forward differences err by more than its curvature, and in float32 its walls' slopes round to 0."""
+
+    def valley(x):
+        a, b, c = x.to(inside)
+        return ((a * b * c - 12) ** 2 + (a**3 + b - c**2 - 7) ** 2 + tilt * (a - 1.2) ** 2).float()
+
+    for start in 2 + torch.rand(4, 3):
+        result = minimize(valley, start, max_eval=500)
+        assert result.loss < 2 * tilt and (not result.converged or abs(result.x[0] - 1.2) < 0.1)

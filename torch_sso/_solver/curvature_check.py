@@ -1,9 +1,6 @@
 """Measures the loss's noise and its curvature at a point, by differences of the gradient."""
 
 import math
-from collections.abc import Iterator
-from itertools import takewhile
-from typing import cast
 
 import numpy as np
 import torch
@@ -20,6 +17,7 @@ CLASSES, CLASS_WIDTH = 6, 16.0  # otherwise: how many there are, and the ratio o
 LEAST_BEND, AIM, MOST_BEND = 30, 300, 3e4  # sᵀy of a probe, over the hidden gain
 KINK = 0.35  # the loss above the parabola, over sᵀy; a kink at the point gives 0.5
 TRIES = 5
+_TRUNCATION = 4  # a forward difference's relative error, over its relative length
 
 
 class CurvatureCheck:
@@ -32,9 +30,15 @@ class CurvatureCheck:
     def __init__(self, prober: Prober, downhill: Direction, may_go_far: bool) -> None:
         self._prober, self._downhill, self._may_go_far = prober, downhill, may_go_far
         self._view, self._point = prober.rule.view, prober.point
-        self._unscaled, self._has_kink = prober.objective.unscaled, False
+        self._unscaled = prober.objective.unscaled
         self._classes, self._count = self._classify()
         self.is_complete = self._count == self._view.dimension
+        self._vector, self._is_level = downhill.vector, [False] * self._count
+        if self.is_complete:
+            is_level = (self._point.gradient == 0) & (downhill.vector == 0)
+            is_level &= self._point.x < (box.high if (box := prober.rule.box) else math.inf)
+            self._vector = downhill.vector.masked_fill(is_level, downhill.length)
+            self._is_level = is_level.tolist()
 
     def measure_noise(self) -> None:
         """Raise the prober's `noise` to the change of the loss when each entry moves by a few roundings."""
@@ -46,20 +50,27 @@ class CurvatureCheck:
 
     def fit(self) -> Minimum | None:
         """None at a kink, if the loss is not finite nearby, or if `max_step` is too short to show a curve."""
-        probes = cast(list[Probe], list(takewhile(bool, map(self._probe, self._parts()))))
-        if len(probes) < self._count or self._has_kink:
-            return None
-        found = minimum(probes, self._prober.spacing)
-        if not found.gain <= self._prober.hidden < found.most_gain:
+        probes = [Probe(0.0, 0.0, np.zeros(self._count), True)] * self._count
+        # An entry whose slope has rounded to 0 counts if others move that slope: a valley may run along both.
+        for index in sorted(range(self._count), key=self._is_level.__getitem__):
+            is_coupled = not self._is_level[index] or any(probe.changes[index] for probe in probes)
+            if is_coupled and (length := self._view.norm(part := self._part(index))):
+                if (probe := self._probe(part, length)) is None:
+                    return None
+                probes[index] = probe
+        spacing, hidden = self._prober.spacing, self._prober.hidden
+        found = minimum(probes, spacing)
+        # Along a narrow valley, forward differences show their own error in place of the curvature.
+        if found.gain > hidden or minimum(probes, spacing, _TRUNCATION * slight(spacing)).most_gain <= hidden:
             return found
-        for index, (probe, part) in enumerate(zip(probes, self._parts())):
-            if probe.step and (half := self._measure(part, probe.step / 2)):
+        for index, probe in enumerate(probes):
+            if probe.step and (half := self._measure(self._part(index), probe.step / 2)):
                 probes[index] = probe.refined(half[0])
-        return minimum(probes, self._prober.spacing)
+        return minimum(probes, spacing)
 
     def move(self, found: Minimum) -> Tensor:
         """Newton's step."""
-        return self._downhill.vector * self._point.x.new_tensor(found.steps)[self._classes.int()]
+        return self._vector * self._point.x.new_tensor(found.steps)[self._classes.int()]
 
     def _classify(self) -> tuple[Tensor, int]:
         """Return each entry's class, and their number. A small `max_eval` allows fewer."""
@@ -72,17 +83,15 @@ class CurvatureCheck:
         levels = sizes.div_(largest).log_().div_(-math.log(CLASS_WIDTH))
         return levels.clamp_(0, count - 1).to(torch.uint8), count
 
-    def _parts(self) -> Iterator[Tensor]:
-        return (self._downhill.vector * (self._classes == index) for index in range(self._count))
+    def _part(self, index: int) -> Tensor:
+        return self._vector * (self._classes == index)
 
-    def _probe(self, part: Tensor) -> Probe | None:
+    def _probe(self, part: Tensor, length: float) -> Probe | None:
         """Measure over a length that stands out from rounding, and is short enough for a parabola.
 
         It is at most the entries' own size, or 1, unless their slope does not change at all.
         """
         view, prober = self._view, self._prober
-        if not (length := view.norm(part)):
-            return Probe(0.0, 0.0, np.zeros(self._count), True)
         size = view.norm(self._unscaled(self._point.x * (part != 0)))
         allowed = prober.limit / view.largest_entry(part)
         longest = min(furthest := min(self._room(part), allowed), max(size, 1.0) / length)
@@ -110,8 +119,7 @@ class CurvatureCheck:
                 break
             else:
                 step /= 100
-        self._has_kink |= is_kinked
-        return probe
+        return None if is_kinked else probe
 
     def _measure(self, part: Tensor, step: float) -> tuple[Probe, float, float] | None:
         """Return the probe, the size of its sᵀy, and by how much the loss lies above the parabola."""
@@ -121,7 +129,7 @@ class CurvatureCheck:
         change = found.gradient - point.gradient
         slope, bend = view.dots((move, point.gradient), (move, change))
         # Scaled by the step, because the product of two gradients may overflow or underflow.
-        products = torch.stack([torch.dot(change, each.mul_(step)) for each in self._parts()])
+        products = torch.stack([torch.dot(change, self._part(k).mul_(step)) for k in range(self._count)])
         changes = np.array(view.ranks.total(products).tolist()) / step
         quantum = unseen_fall(point.loss, found.loss, -slope - bend / 2, prober.objective.epsilon)
         prober.noise = max(prober.noise, quantum)

@@ -29,8 +29,11 @@ class Minimum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def minimum(probes: list[Probe], epsilon: float) -> Minimum:
-    """Negative curvature counts by its size, so the steps lead downhill."""
+def minimum(probes: list[Probe], epsilon: float, truncation: float = 0.0) -> Minimum:
+    """Negative curvature counts by its size, so the steps lead downhill.
+
+    `truncation` is the relative error of the differences, which may be symmetric and so go unseen.
+    """
     steps, falls, changes, is_cut = (np.array(column) for column in zip(*probes))
     crossed = changes * steps
     bends = crossed.diagonal()
@@ -41,6 +44,7 @@ def minimum(probes: list[Probe], epsilon: float) -> Minimum:
     np.fill_diagonal(crossed, 1.0)
     values, vectors = np.linalg.eigh((crossed + crossed.T) / 2)
     errors = np.linalg.norm((crossed - crossed.T) @ vectors, axis=0)  # two probes measure each product
+    errors += truncation
     pull = (units * falls[free]) @ vectors
     likely, longest = (pull / np.maximum(np.abs(values) - doubt, epsilon) for doubt in (0, errors))
     shares[free] = units * (vectors @ longest)
