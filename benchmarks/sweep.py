@@ -22,7 +22,7 @@ from tqdm import tqdm
 from harness import reporting
 from problems.suite import network
 from torch_sso import ProjectiveGD
-from torch_sso.projective_gd._tap import Tap
+from torch_sso.projective_gd._gradient_reader import GradientReader
 from torch_sso_examples.curves import table
 
 Make = Callable[[nn.Module], Any]
@@ -87,11 +87,11 @@ def final_losses(name: str) -> list[float] | None:
         def loss_of(x: Tensor, model: nn.Module = model) -> Tensor:
             return (model(x) - (x[..., :2] * x[..., 2:4] + x[..., 4:]).sin()).square().mean()
 
-        if Tap(inner := makers()[name](model)).shows_gradients():
+        if GradientReader(inner := makers()[name](model)).shows_gradients():
             return None
         optimizer = wrap(inner)
         getattr(optimizer, "train", lambda: None)()
-        with mock.patch.object(Tap, "shows_gradients", lambda _, reads=reads: reads):
+        with mock.patch.object(GradientReader, "shows_gradients", lambda _, reads=reads: reads):
             for x in inputs[:_STEPS]:
                 optimizer.zero_grad()
                 loss_of(x).backward()

@@ -11,12 +11,12 @@ from torch import optim
 
 from torch_sso import ProjectiveGD
 from torch_sso.projective_gd import _histories
-from torch_sso.projective_gd._course import Course
+from torch_sso.projective_gd._change_monitor import ChangeMonitor
+from torch_sso.projective_gd._gradient_reader import GradientReader
 from torch_sso.projective_gd._inner import is_private, layers, name_of, searches
 from torch_sso.projective_gd._judge import Pause, judge
+from torch_sso.projective_gd._persistence import Persistence
 from torch_sso.projective_gd._space import Space
-from torch_sso.projective_gd._tap import Tap
-from torch_sso.projective_gd._watch import Watch
 
 
 def test_the_judge_passes_over_what_is_no_evidence_and_stays_within_one():
@@ -39,8 +39,8 @@ def test_pauses_double_until_a_probe_finds_something():
     assert lengths == [10, 20, 40, 40, 0, 10]
 
 
-def test_a_course_starts_with_nothing_earned_and_no_rest():
-    assert (course := Course()).follow([]) == 0 and course == Course(1, False, 0)
+def test_persistence_starts_with_nothing_earned_and_no_rest():
+    assert (persistence := Persistence()).follow([]) == 0 and persistence == Persistence(1, False, 0)
 
 
 def shaken(count, scale, steps, period=25, straight=0):
@@ -136,16 +136,16 @@ def test_a_window_without_a_move_is_in_line_with_nothing_and_short_jumps_count_t
 def watched(edits, last_edit=0.0, step=0.1):
     """After a window of eight steps with `last_edit`, and one with these edits, in units of a step."""
     x = torch.zeros(1).double()
-    watch = Watch(Space([x]), 3, 8)
+    monitor = ChangeMonitor(Space([x]), 3, 8)
     for window in ([0, last_edit, *[0] * 6], edits):
-        watch.objection([1.0])
-        watch.end_window([1.0], forget=False)
+        monitor.objection([1.0])
+        monitor.end_window([1.0], forget=False)
         for edit in window:
             x += edit * step
-            watch.before_step()
+            monitor.before_step()
             x += step
-            watch.after_step()
-    return watch, x
+            monitor.after_step()
+    return monitor, x
 
 
 @pytest.mark.parametrize(
@@ -162,17 +162,17 @@ def watched(edits, last_edit=0.0, step=0.1):
     ],
 )
 def test_an_edit_outdates_the_history_if_it_is_large_isolated_and_new(edits, last_edit, is_outdated):
-    watch, _ = watched(edits, last_edit)
-    assert bool(watch.undisturbed()) == (max(edits) < 4) and bool(watch.objection([1.0])) == is_outdated
+    monitor, _ = watched(edits, last_edit)
+    assert bool(monitor.undisturbed()) == (max(edits) < 4) and bool(monitor.objection([1.0])) == is_outdated
 
 
 @pytest.mark.parametrize(
     "edits, since, is_outdated", [([], 3.9, False), ([], 4.1, True), ([5] * 3, 5, False)]
 )
 def test_an_edit_since_the_last_step_counts_too(edits, since, is_outdated):
-    watch, x = watched(edits)
+    monitor, x = watched(edits)
     x += since * 0.1
-    assert bool(watch.objection([1.0])) == is_outdated
+    assert bool(monitor.objection([1.0])) == is_outdated
 
 
 @pytest.mark.parametrize(
@@ -180,24 +180,24 @@ def test_an_edit_since_the_last_step_counts_too(edits, since, is_outdated):
     [([9, 9], 2.6, True), ([9, 9], 2.8, False), ([9, 9, 5], 0.4, True), ([9, 9, 5], 0.6, False)],
 )
 def test_a_cut_is_steep_and_large_beside_the_earlier_rates(past, rate, is_cut):
-    watch, _ = watched([0])
+    monitor, _ = watched([0])
     for each in past:
-        watch.note_rates([each])
-    assert bool(watch.objection([rate])) == is_cut
+        monitor.note_rates([each])
+    assert bool(monitor.objection([rate])) == is_cut
 
 
 @pytest.mark.parametrize("edit, is_outdated", [(1e-4, False), (0.02, True)])
 def test_a_still_parameters_edit_counts_from_an_eighth_of_the_others_step(edit, is_outdated):
     moving, still = params = [torch.zeros(1).double() for _ in range(2)]
-    watch = Watch(Space(params), 3, 8)
+    monitor = ChangeMonitor(Space(params), 3, 8)
     for _ in range(4):
-        watch.before_step()
-        watch.undisturbed()  # which adds up in the middle of a step
+        monitor.before_step()
+        monitor.undisturbed()  # which adds up in the middle of a step
         moving += 0.1
-        watch.after_step()
-    assert watch.numbers()["totals"].flatten().tolist() == pytest.approx([0, 0, 0.04, 0, 0, 0])
+        monitor.after_step()
+    assert monitor.numbers()["totals"].flatten().tolist() == pytest.approx([0, 0, 0.04, 0, 0, 0])
     still += edit
-    assert bool(watch.objection([1.0])) == is_outdated
+    assert bool(monitor.objection([1.0])) == is_outdated
 
 
 @pytest.mark.parametrize("held", [0, 1])
@@ -314,7 +314,7 @@ def test_which_optimizers_are_layers():
     for params, name, is_layer in cases:
         outer = Holder(a, name, inside := optim.SGD(params))
         assert layers(outer) == [outer, inside][: 1 + is_layer] and name_of(outer) == "Holder"
-        assert not Tap(outer).shows_gradients()
+        assert not GradientReader(outer).shows_gradients()
     assert name_of(type("LightningProxy", (Holder,), {})(a, "optimizer", optim.SGD(a))) == "SGD"
 
 
@@ -333,9 +333,10 @@ def test_what_counts_as_private_searching_or_known():
         for members in ({}, {"step": disguised}, {"_init_group": disguised})
     )
     own = [getattr(optim, name)(x) for name in ("SGD", "AdamW", "Adafactor", "LBFGS")]
-    assert all(Tap(inner).shows_gradients() for inner in (*own, scheduled, bare, preset))
+    assert all(GradientReader(inner).shows_gradients() for inner in (*own, scheduled, bare, preset))
     assert not any(
-        Tap(inner).shows_gradients() for inner in (patched, stepping, helping, Holder(x, "optimizer", bare))
+        GradientReader(inner).shows_gradients()
+        for inner in (patched, stepping, helping, Holder(x, "optimizer", bare))
     )
 
 

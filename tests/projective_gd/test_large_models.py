@@ -34,7 +34,7 @@ def test_the_history_shrinks_as_the_model_grows(side, copies):
     vectors = [
         value for name, value in held.items() if name.startswith("projective_") and torch.is_tensor(value)
     ]
-    assert sum(vector.nbytes for vector in vectors) / param.nbytes - 1 <= copies  # one is the watch's sample
+    assert sum(vector.nbytes for vector in vectors) / param.nbytes - 1 <= copies  # one is the last sample
     assert held["projective_direction_0"].dtype == torch.bfloat16
     assert held["projective_mean"].dtype == held["projective_gradient_sum"].dtype == torch.float32
 

@@ -34,7 +34,7 @@ def test_a_straighter_path_earns_its_jumps_sooner(cosine, directions):
     for move in with_cosine(cosine, 14):
         x.grad = -move
         optimizer.step()
-        earned.append(optimizer._run.histories.all[0].jumper._course.is_earned)
+        earned.append(optimizer._run.histories.all[0].jumper._persistence.is_earned)
     assert earned.index(True) == directions + 1 and optimizer.report.persistence == pytest.approx(
         cosine, 1e-4
     )

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch_sso._solver.criteria import active_set
 from torch_sso.fitting._normal_matrix import Inverse, Rank, by_cholesky, inverted
 from torch_sso.fitting._robust import Loss
-from torch_sso.minimization._batch.rows import Rowwise, are_finite, dot, moved, norm, times, widened
+from torch_sso.minimization._batch.rows import Positions, are_finite, dot, norm, times
 
 
-class Points(Rowwise):
+class Points(Positions):
     """`residuals` and `jacobian` are the function's. `misfit` and `slopes` are those under the robust loss.
 
-    All are held in the widest dtype, and `x` has values of the problem's `dtype`. What `at` adds is below.
+    All are held in the widest dtype. What `at` adds is below.
     """
 
     jacobian: Tensor
@@ -30,13 +30,10 @@ class Points(Rowwise):
     def __init__(
         self, x: Tensor, sides: list[Tensor] | None, residuals: Tensor, loss: Loss, epsilon: float
     ) -> None:
-        self.dtype, self.has_box, self._loss, self.epsilon = x.dtype, bool(sides), loss, epsilon
-        self.x = widened(x)
-        self.residuals = residuals
+        super().__init__(x, sides)
+        self.residuals, self._loss, self.epsilon = residuals, loss, epsilon
         self.hessian: Tensor | None = None
         self.first_norm = norm(residuals)
-        if sides:
-            self.low, self.high = (side.reshape(x.shape).to(self.x) for side in sides)
 
     @property
     def misfit(self) -> Tensor:
@@ -67,9 +64,6 @@ class Points(Rowwise):
         for name, value in vars(self).items():
             if isinstance(value, Tensor) and value is not (before := getattr(old, name)):
                 value[rows] = before.index_select(0, rows)
-
-    def placed(self, move: Tensor) -> Tensor:
-        return moved(self.x, move, (self.low, self.high) if self.has_box else None, self.dtype)
 
     def at_bounds(self, x: Tensor) -> Tensor:
         return (x == self.low) | (x == self.high) if self.has_box else torch.zeros_like(x, dtype=torch.bool)

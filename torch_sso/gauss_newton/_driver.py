@@ -14,7 +14,7 @@ from torch_sso._vector.ranks import GroupHandle
 from torch_sso.gauss_newton._budget import Budget
 from torch_sso.gauss_newton._checkpoint import NUMBERS, State
 from torch_sso.gauss_newton._function import ResidualFunction
-from torch_sso.gauss_newton._iteration import Course, Iteration
+from torch_sso.gauss_newton._iteration import Iteration, StepMemory
 from torch_sso.gauss_newton._jacobian import Jacobian, Jacobians
 from torch_sso.gauss_newton._normal_equations import NormalEquations
 from torch_sso.gauss_newton._warm_up import warm_up
@@ -46,13 +46,13 @@ class Driver:
         latest = max(filter(None, state.values()), key=lambda entry: entry["func_evals"])
         numbers = {name: latest[name] for name in NUMBERS}
         last_step = torch.cat([local(state[param]["last_step"].to(param)).flatten() for param in view.params])
-        course, self._x = Course(widened(last_step), numbers["damping"]), self._parameters()
+        previous, self._x = StepMemory(widened(last_step), numbers["damping"]), self._parameters()
         self._loss, self._gradient_norm, self._iterations, self._has_changed = math.nan, math.nan, 0, False
         reason = StopReason.INTERRUPTED
         self._randomness.begin_step()
         try:
             precision.suspend()
-            first, reason = self._descend(function, course, 0 if numbers["n_iter"] else warm_up_calls)
+            first, reason = self._descend(function, previous, 0 if numbers["n_iter"] else warm_up_calls)
             return self._x.new_full((), first).to(view.dtype)
         finally:
             function.write(self._x)
@@ -60,8 +60,8 @@ class Driver:
             self._randomness.end_step()
             torch.clear_autocast_cache()
             totals = numbers["n_iter"] + self._iterations, numbers["func_evals"] + function.calls
-            numbers.update(damping=course.damping, n_iter=totals[0], func_evals=totals[1])
-            for param, piece in zip(view.params, view.split(course.last_step).pieces):
+            numbers.update(damping=previous.damping, n_iter=totals[0], func_evals=totals[1])
+            for param, piece in zip(view.params, view.split(previous.last_step).pieces):
                 own = torch.view_as_complex(piece.clone()) if param.is_complex() else piece
                 state[param] = {"last_step": own.to(param.dtype, copy=True), **numbers}
             in_float64 = function.epsilon < torch.finfo(torch.float32).eps
@@ -77,7 +77,7 @@ class Driver:
             )
 
     def _descend(
-        self, function: ResidualFunction, course: Course, warm_up_calls: int
+        self, function: ResidualFunction, previous: StepMemory, warm_up_calls: int
     ) -> tuple[float, StopReason]:
         """Return the first loss, and why the step ends."""
         residuals, last = function(), self.report
@@ -99,7 +99,7 @@ class Driver:
         equations = NormalEquations(jacobian, self._x, self._budget.scratch)
         iteration = Iteration(function, equations, self._x, widened(residuals.detach()))
         self._loss, self._gradient_norm = iteration.loss, 2 * float(iteration.gradient.norm())
-        if self._gradient_norm and (best := iteration.run(course)):
+        if self._gradient_norm and (best := iteration.run(previous)):
             self._x, self._loss, self._iterations = self._x + best.step, best.loss, 1
             return first, StopReason.MAX_ITER
         reason = iteration.verdict()

@@ -21,7 +21,7 @@ _TRIES = 16
 
 
 @dataclass
-class Course:
+class StepMemory:
     """The damping pulls a step towards most of the `last_step`, as in Goldshlager and others' SPRING."""
 
     last_step: Tensor
@@ -42,16 +42,16 @@ class Iteration:
         self.gradient = self._jacobian.transposed_times(residuals)
         self._met_finite = self._met_non_finite = False
 
-    def run(self, course: Course) -> Candidate | None:
-        """Return a step that lowers the loss, and update the `course`. None leaves that as it was."""
+    def run(self, previous: StepMemory) -> Candidate | None:
+        """Return a step that lowers the loss, and update `previous`. None leaves that as it was."""
         equations, hidden = self._equations, hidden_gain(self.loss, self._function.epsilon, 0.0)
         least = torch.finfo(self._x.dtype).eps ** 2 * equations.trace
-        damping, memory, growth = max(course.damping or self.loss, least), _MEMORY, 2
+        damping, memory, growth = max(previous.damping or self.loss, least), _MEMORY, 2
         for _ in range(_TRIES):
             if not equations.factor(damping):
                 damping, growth = 4 * damping, max(growth, 3)
                 continue
-            pull = memory * course.last_step
+            pull = memory * previous.last_step
             step = pull - equations.solve(self._residuals + self._jacobian.times(pull))
             if (promise := self._promise(step)) <= hidden:
                 promise = self._promise(step := -equations.solve(self._residuals))
@@ -66,8 +66,8 @@ class Iteration:
                 continue
             best = self._corrected(step, pull, promise)
             if (share := (self.loss - best.loss) / promise) > 1e-4:
-                course.damping = damping / 3 if share > _GOOD else 2 * damping if share < _POOR else damping
-                course.last_step = best.step
+                previous.damping = damping / 3 if share > _GOOD else 2 * damping if share < _POOR else damping
+                previous.last_step = best.step
                 return best
             damping, memory, growth = growth * damping, memory / 2, 2 * growth
         return None

@@ -33,7 +33,7 @@ from torch_sso.lqnsso._stochastic.schedule import Schedule
 from torch_sso.lqnsso._training import Training, check_options
 from torch_sso.report import StepReport
 
-_METRIC_HISTORY = 20  # a shorter one holds too few pairs for a fit
+_FIT_HISTORY = 20  # a shorter one holds too few pairs for a fit
 _WORKING_VECTORS = 6
 
 
@@ -265,7 +265,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         history = _affordable_history(options, view)
         if options["variant"] == "published":
             return PublishedRule(view, history.usual)
-        return AdaptiveRule(view, history, _has_metric(view, view.params, options))
+        return AdaptiveRule(view, history, _is_preconditioned(view, view.params, options))
 
     def _make_bounded_rule(self, box: Box, view: FlatView, options: dict[str, Any]) -> Rule:
         _require_adaptive(options)
@@ -273,8 +273,8 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
         free = [param for index, param in enumerate(view.params) if index not in bounded]
         if options["metric"] and not free:
             warn("metric=True has no effect: only parameters without bounds have one.")
-        has_metric = bool(free) and _has_metric(view, free, options)
-        return AdaptiveRule(view, _affordable_history(options, view), has_metric, box)
+        is_preconditioned = bool(free) and _is_preconditioned(view, free, options)
+        return AdaptiveRule(view, _affordable_history(options, view), is_preconditioned, box)
 
     def _leaves_batches(self, options: dict[str, Any]) -> bool:
         return bool(options["variant"] == "adaptive")
@@ -327,18 +327,18 @@ def _affordable_history(options: dict[str, Any], view: FlatView) -> HistorySize:
     return history
 
 
-def _has_metric(view: FlatView, params: list[Tensor], options: dict[str, Any]) -> bool:
-    """Whether to learn one for `params`."""
+def _is_preconditioned(view: FlatView, params: list[Tensor], options: dict[str, Any]) -> bool:
+    """Whether to learn a preconditioner for `params`."""
     possible = all(local_rows(param) is not None for param in params)
     if options["metric"] and not possible:
         raise ValueError("metric=True needs parameters that are whole, or sharded by rows as in FSDP2.")
     if options["metric"] is not None:
         return options["metric"]
     # Diagonal factors alone cost calls, and so does a lone matrix with the usual L2 penalty. A basis that
-    # can hold every direction leaves a metric nothing to add.
+    # can hold every direction leaves a preconditioner nothing to add.
     return (
         possible
-        and _METRIC_HISTORY <= (options["history_size"] or USUAL) < view.dimension
+        and _FIT_HISTORY <= (options["history_size"] or USUAL) < view.dimension
         and looks_like_a_network(params)
     )
 

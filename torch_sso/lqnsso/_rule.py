@@ -31,26 +31,26 @@ class AdaptiveRule(Rule):
     takes_help = True
 
     def __init__(
-        self, view: FlatView, history: HistorySize, has_metric: bool, box: Box | None = None
+        self, view: FlatView, history: HistorySize, is_preconditioned: bool, box: Box | None = None
     ) -> None:
         # A secant pair needs the old gradient and the step, so two directions is the least that works.
-        least = max(SHORTEST_HISTORY if box else 2, pair_fit.SHORTEST_HISTORY * has_metric)
+        least = max(SHORTEST_HISTORY if box else 2, pair_fit.SHORTEST_HISTORY * is_preconditioned)
         history = history.at_least(least)
         plan = pair_fit.FitPlan(view.dimension, history)
-        rows = max(min(history.longest, view.dimension) + 1, plan.rows * has_metric)
+        rows = max(min(history.longest, view.dimension) + 1, plan.rows * is_preconditioned)
         basis = Basis(view.zeros(), rows, view.dimension, view.ranks.total, history.usual + 1)
-        learned = Fitted(view, plan, box.members if box else []) if has_metric else None
+        learned = Fitted(view, plan, box.members if box else []) if is_preconditioned else None
         self.preconditioner = learned or Identity()
         self.space = space = Subspace(
-            basis, history, self.preconditioner.row_of, plan.most_pairs * has_metric
+            basis, history, self.preconditioner.row_of, plan.most_pairs * is_preconditioned
         )
         self.update = SecantUpdate(space)
         self.stepper = (
             Boxed(view, space, self.preconditioner, box) if box else Free(space, self.preconditioner)
         )
-        self._fits_whole = view.dimension < space.usual and view.ranks.shards == 1 and not has_metric
+        self._fits_whole = view.dimension < space.usual and view.ranks.shards == 1 and not is_preconditioned
         self._brief, self._is_cramped = history.brief, False
-        self._is_large = has_metric and history.brief < min(_FIRST_STEP, history.usual)
+        self._is_large = is_preconditioned and history.brief < min(_FIRST_STEP, history.usual)
         if self._is_large:
             basis.rows.brief = self._brief + 1
         parts = space, self.preconditioner, self.update, self.stepper.active_set
@@ -66,7 +66,7 @@ class AdaptiveRule(Rule):
     @np.errstate(all="ignore")
     def begin(self, point: Point, setting: Setting) -> None:
         self.steps += 1
-        # A metric's long moves along flat directions outrun a state that follows the parameters.
+        # Preconditioned moves go far along flat directions, and outrun a state that follows the parameters.
         if self.preconditioner.rest(setting.drifts and setting.options["metric"] is None):
             self.reset()
         # Telling minibatches takes up to three steps, and by then a large network's history would be there.

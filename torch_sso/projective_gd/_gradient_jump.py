@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_sso._vector.matrices import Array
-from torch_sso.projective_gd._course import Course, settled_windows
 from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
 from torch_sso.projective_gd._layout import Piece, Vector
+from torch_sso.projective_gd._persistence import Persistence, settled_windows
 from torch_sso.projective_gd._source import SOURCES, Gradients, Source, has_decay
 from torch_sso.projective_gd._space import Space, Tensors, differs, dot
 from torch_sso.projective_gd._storage import Storage
@@ -49,7 +49,7 @@ class GradientJumper:
         self.direction_dtypes = storage.for_directions(space)
         self.curvature: Array = np.zeros((0, 0))
         self._lengths: list[float] = []
-        self._course = Course()
+        self._persistence = Persistence()
         self.source = source(space)
         self._decays = False
 
@@ -130,13 +130,13 @@ class GradientJumper:
         }
 
     def numbers(self) -> dict[str, Any]:
-        counts = {"count": self._count, "windows": self._windows, "course": asdict(self._course)}
+        counts = {"count": self._count, "windows": self._windows, "course": asdict(self._persistence)}
         return {**counts, "curvature": self.curvature, "lengths": self._lengths, "source": self.source.name}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         self._count, self._windows = numbers["count"], numbers["windows"]
         self.curvature, self._lengths = numbers["curvature"], numbers["lengths"]
-        self._course = Course(**numbers["course"])
+        self._persistence = Persistence(**numbers["course"])
         self.source = SOURCES[numbers["source"]](self._space)
         self.directions = [self._new_direction() for _ in self._lengths]
 
@@ -149,7 +149,7 @@ class GradientJumper:
 
     def _drop_directions(self) -> None:
         self._windows, self.directions, self._lengths, self.curvature = 0, [], [], np.zeros((0, 0))
-        self._course = Course(rest=self._course.rest)
+        self._persistence = Persistence(rest=self._persistence.rest)
 
     def _end_first_window(self) -> JumpResult:
         squares = self._space.dots((self._mean, self._mean), (self.gradient_sum, self.gradient_sum))
@@ -174,14 +174,14 @@ class GradientJumper:
         overlaps, column, slopes = products[:-1].T
         length = math.sqrt(overlaps[-1])
         cosines = [x / (length * each) if length * each else 0.0 for x, each in zip(overlaps, self._lengths)]
-        persistence = float(self._course.follow(cosines))
+        persistence = float(self._persistence.follow(cosines))
         # The newest move is left out: it shares its noise with this gradient, and always looks downhill.
-        weights = forward_minimum(slopes[:-1], self.curvature) if self._course.is_earned else np.zeros(0)
+        weights = forward_minimum(slopes[:-1], self.curvature) if self._persistence.is_earned else np.zeros(0)
         limit = self._settings.max_jump * max(self._lengths, default=0.0)
         shift = self._advance(weights, now)
         self._append(column, length)
-        if not self._course.is_earned:
-            reason = JumpOutcome.RESTING if self._course.rest else JumpOutcome.WARMING_UP
+        if not self._persistence.is_earned:
+            reason = JumpOutcome.RESTING if self._persistence.rest else JumpOutcome.WARMING_UP
             return JumpResult(reason if length else JumpOutcome.NO_DESCENT, persistence=persistence)
         if shift is None:
             return JumpResult(JumpOutcome.NO_DESCENT, persistence=persistence)

@@ -12,6 +12,7 @@ from torch_sso._vector.precision import UserPrecision
 from torch_sso._vector.transfer import on_host
 from torch_sso._warn import warn
 from torch_sso.projective_gd._balance import Balancer, can_balance, is_matrix
+from torch_sso.projective_gd._change_monitor import ChangeMonitor
 from torch_sso.projective_gd._gradient_jump import GradientJumper
 from torch_sso.projective_gd._inner import keep_to_limits
 from torch_sso.projective_gd._jump import Jumper, JumpResult, JumpSettings
@@ -20,7 +21,6 @@ from torch_sso.projective_gd._loss_jump import LossJumper
 from torch_sso.projective_gd._source import Moves, Source
 from torch_sso.projective_gd._space import Space, Tensors
 from torch_sso.projective_gd._storage import Storage, default_subspace_dim
-from torch_sso.projective_gd._watch import Watch
 
 
 class Window(NamedTuple):
@@ -42,7 +42,7 @@ class History:
         kind = GradientJumper if variant == "adaptive" else LossJumper
         self.jumper: Jumper = kind(space, self.subspace_dim, settings, storage)
         self.balancer: Balancer | None = None
-        self.watch = Watch(space, self.subspace_dim + 1, settings.period)
+        self.monitor = ChangeMonitor(space, self.subspace_dim + 1, settings.period)
         self._precisions = [UserPrecision(device) for device in dict.fromkeys(space.devices)]
         self._choices: list[Any] | None = None  # each group's "balance"
         self._has_begun, self._reads_moves, self._active = False, False, [False] * len(params)
@@ -54,14 +54,14 @@ class History:
             self.jumper = GradientJumper(self.space, self.subspace_dim, self._settings, self.storage, source)
             self.balancer, self._choices, self._has_begun = None, None, False
         self.choose_matrices(inner.param_groups)
-        if not self.watch.knows_rates:
-            self.watch.note_rates(self._rates(inner))
+        if not self.monitor.knows_rates:
+            self.monitor.note_rates(self._rates(inner))
         if not self._has_begun:
             self.jumper.before_step()
             if self.balancer:
                 self.balancer.before_step()
             self._has_begun = True
-        self.watch.before_step()
+        self.monitor.before_step()
         self.jumper.before_inner_step(inner)
 
     def record(self, gradients: Tensors, scale: float, loss: Tensor | None) -> None:
@@ -70,7 +70,7 @@ class History:
         self._has_begun, self._active = False, [gradient is not None for gradient in gradients]
 
     def end_inner_step(self) -> None:
-        self.watch.after_step()
+        self.monitor.after_step()
         self.jumper.after_inner_step()
         if self._reads_moves:
             self.record([None] * len(self.space.params), 1.0, None)
@@ -104,7 +104,7 @@ class History:
             precision.restore()
 
     def windows_to_average(self, inner: Optimizer) -> int:
-        return 0 if self.watch.objection(self._rates(inner)) else self.jumper.windows_to_average()
+        return 0 if self.monitor.objection(self._rates(inner)) else self.jumper.windows_to_average()
 
     def choose_matrices(self, groups: Groups) -> None:
         """Follow each group's "balance". Balancing starts afresh if that changes who is balanced."""
@@ -134,7 +134,7 @@ class History:
 
     def entries(self) -> list[dict[str, Tensor]]:
         """For each parameter, its part of every vector, on the host. Directions yet to come are zeros."""
-        entries = [{"seen": seen} for seen in self.watch.seen()]
+        entries = [{"seen": seen} for seen in self.monitor.seen()]
         for name, vector in self._vectors().items():
             for member, tensor in vector.items():
                 entries[member][name] = on_host(tensor)
@@ -157,7 +157,7 @@ class History:
             "has_begun": self._has_begun,
             "jump": self.jumper.numbers(),
             "balance": self.balancer.numbers() if self.balancer else None,
-            "watch": self.watch.numbers(),
+            "watch": self.monitor.numbers(),
         }
 
     def restore(self, numbers: dict[str, Any], entries: Sequence[Any]) -> None:
@@ -172,7 +172,7 @@ class History:
             for member, tensor in vector.items():
                 tensor.copy_(entries[member][name])
         if numbers["watch"]:
-            self.watch.restore(numbers["watch"], [entry["seen"] for entry in entries])
+            self.monitor.restore(numbers["watch"], [entry["seen"] for entry in entries])
 
     def _vectors(self) -> dict[str, Vector]:
         return {**self.jumper.vectors(), **(self.balancer.vectors() if self.balancer else {})}
@@ -187,20 +187,20 @@ class History:
         assert self.balancer is not None
         if not self.balancer.has_work():
             return self.balancer.balance(groups, None)
-        self.balancer.balance(groups, self.watch.undisturbed())
+        self.balancer.balance(groups, self.monitor.undisturbed())
         self._accept(inner)
 
     def _end_window(self, inner: Optimizer, groups: Groups) -> Window:
         weights = self.balancer.end_window() if self.balancer else (0.0, 0.0)
         by_group = self._rates_by_group(inner)
         rates = list(by_group.values())
-        objection = self.watch.objection(rates)
-        self.watch.end_window(rates, forget=objection is not None)
+        objection = self.monitor.objection(rates)
+        self.monitor.end_window(rates, forget=objection is not None)
         if objection:
             self.jumper.forget()
             return Window(JumpResult(objection), *weights)
         if self._reads_moves:
-            self._active = self.watch.stepped()
+            self._active = self.monitor.stepped()
         movable = [is_active and by_group[id(group)] > 0 for is_active, group in zip(self._active, groups)]
         result = self.jumper.jump(inner, movable, self._active)
         if result.length:
@@ -210,7 +210,7 @@ class History:
     def _accept(self, inner: Optimizer) -> None:
         """Finish a move of the wrapper's own."""
         keep_to_limits(inner)
-        self.watch.accept()
+        self.monitor.accept()
 
     def _rates(self, inner: Optimizer) -> list[float]:
         return list(self._rates_by_group(inner).values())

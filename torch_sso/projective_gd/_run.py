@@ -14,12 +14,12 @@ from torch_sso._closure.function import scalar_loss
 from torch_sso._vector.ranks import GroupHandle
 from torch_sso._vector.transfer import refuse_capture
 from torch_sso.projective_gd._eager import F, eager
+from torch_sso.projective_gd._gradient_reader import GradientReader, reading_first_call
 from torch_sso.projective_gd._histories import Histories
 from torch_sso.projective_gd._history import History
 from torch_sso.projective_gd._inner import is_private, loss_scaling, may_move, will_step, with_hooks
 from torch_sso.projective_gd._notices import Notices
 from torch_sso.projective_gd._source import Gradients, Moves
-from torch_sso.projective_gd._tap import Tap, reading_first_call
 from torch_sso.projective_gd._weight_decay import complete_loss
 from torch_sso.report import JumpOutcome, JumpReport
 
@@ -56,18 +56,18 @@ class Run:
         self.inner, self.histories, self.group = inner, histories, group
         self.steps, self.report, self.notices = 0, JumpReport(), Notices()
         self.is_averaged = False
-        self._tap: Tap | None = None
+        self._reader: GradientReader | None = None
         self._history: History | None = None  # that of the step under way
-        self._reads = self._is_hooked = False  # whether its gradients are read, and whether by the tap
+        self._reads = self._is_hooked = False  # whether its gradients are read, and whether by a hook
         self._is_torn = False  # while it is at work, so that it stays set if an interrupt ends that work
         self._shown = ShownNames()
         self._hides_from: Optimizer | None = None
 
     @property
-    def tap(self) -> Tap:
-        if self._tap is None or self._tap.layers[0] is not self.inner:
-            self._tap = Tap(self.inner)
-        return self._tap
+    def reader(self) -> GradientReader:
+        if self._reader is None or self._reader.layers[0] is not self.inner:
+            self._reader = GradientReader(self.inner)
+        return self._reader
 
     def refuse_if_averaged(self, action: str) -> None:
         if self.is_averaged:
@@ -81,7 +81,7 @@ class Run:
         self._shown.hide()
         if self._is_torn:
             self.histories.clear()
-            self.tap.listen(None)
+            self.reader.listen(None)
             self._history, self._is_torn = None, False
 
     def show_names(self, names: Iterable[tuple[Tensor, Iterable[str]]]) -> None:
@@ -133,12 +133,12 @@ class Run:
     def _await_step(self, name: str) -> None:
         def begin_and_read(loss: Any) -> None:
             if self._begin_step() and self._reads:
-                self.tap.listen(None)
+                self.reader.listen(None)
                 self._read(loss)
 
         self.notices.note_other_call(name)
-        if self.histories.variant == "adaptive" and len(self.tap.layers) > 1 and self.tap.needs_hook():
-            self.tap.listen(begin_and_read)
+        if self.histories.variant == "adaptive" and len(self.reader.layers) > 1 and self.reader.needs_hook():
+            self.reader.listen(begin_and_read)
 
     @_whole
     def _begin_step(self) -> bool:
@@ -147,7 +147,7 @@ class Run:
         refuse_capture("ProjectiveGD")
         self.notices.note_step()
         groups, is_adaptive = self.inner.param_groups, self.histories.variant == "adaptive"
-        if not is_adaptive and any(map(is_private, self.tap.layers)):
+        if not is_adaptive and any(map(is_private, self.reader.layers)):
             self.notices.give("privacy", _NOT_PRIVATE)
             return False
         history = self.histories.for_step(groups)
@@ -158,11 +158,11 @@ class Run:
             history.choose_matrices(groups)
             self._note_idle_step(history)
             return False
-        self._reads = not is_adaptive or self.tap.shows_gradients()
+        self._reads = not is_adaptive or self.reader.shows_gradients()
         history.begin(self.inner, Gradients if self._reads else Moves)
-        self._history, self._is_hooked = history, is_adaptive and self._reads and self.tap.needs_hook()
+        self._history, self._is_hooked = history, is_adaptive and self._reads and self.reader.needs_hook()
         if self._is_hooked:
-            self.tap.listen(self._read)
+            self.reader.listen(self._read)
         return True
 
     @_whole
@@ -173,7 +173,7 @@ class Run:
             return
         if self.histories.variant != "adaptive":
             return history.record(grads, 1.0, self._objective(history, loss))
-        scale, has_overflowed = loss_scaling(self.tap.core)
+        scale, has_overflowed = loss_scaling(self.reader.core)
         if not has_overflowed:
             history.record(history.space.gradients(grads), scale, None)
 
@@ -195,7 +195,7 @@ class Run:
     @_whole
     def _end_inner_step(self) -> History | None:
         history, self._history = self._history, None
-        self.tap.listen(None)
+        self.reader.listen(None)
         if history is not None:
             history.end_inner_step()
         return history
@@ -210,7 +210,7 @@ class Run:
                     for param, names in zip(each.space.params, each.names())
                 )
             return
-        if self._is_hooked and not history.has_recorded and any(map(is_private, self.tap.layers)):
+        if self._is_hooked and not history.has_recorded and any(map(is_private, self.reader.layers)):
             return  # Opacus has only added up part of a batch
         self._note_idle_step(history)
         self.steps += 1

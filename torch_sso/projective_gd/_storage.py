@@ -37,5 +37,5 @@ def default_subspace_dim(space: Space) -> int:
     size = sum(space.sizes)
     if size < _LARGE or size >= _HUGE:
         return 8 if size < _LARGE else 2
-    watched_whole = sum(each for each in space.sizes if each <= WHOLE)  # the watch holds these twice
+    watched_whole = sum(each for each in space.sizes if each <= WHOLE)  # the monitor holds these twice
     return 6 - round(4 * watched_whole / size)

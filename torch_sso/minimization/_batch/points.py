@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sso._solver.criteria import active_set
-from torch_sso.minimization._batch.rows import Rowwise, are_finite, choose, dot, moved, norm, widened
+from torch_sso.minimization._batch.rows import Positions, are_finite, choose, dot, norm
 
 
 class Trial(NamedTuple):
@@ -23,21 +23,12 @@ class Trial(NamedTuple):
     bend: Tensor  # sᵀy
 
 
-class Points(Rowwise):
-    """`x` is held in the widest dtype, and has values of the problem's `dtype`."""
-
-    def __init__(self, x: Tensor, sides: list[Tensor] | None) -> None:
-        self.dtype, self.has_box = x.dtype, bool(sides)
-        self.x = widened(x)
-        if sides:
-            self.low, self.high = (side.reshape(x.shape).to(self.x) for side in sides)
+class Points(Positions):
+    """With the loss and the gradient there."""
 
     def begin(self, loss: Tensor, gradient: Tensor) -> None:
         self.loss, self.gradient, self.first_loss = loss, gradient, loss
         self._project()
-
-    def placed(self, move: Tensor) -> Tensor:
-        return moved(self.x, move, (self.low, self.high) if self.has_box else None, self.dtype)
 
     def trial(self, x: Tensor, loss: Tensor, gradient: Tensor) -> Trial:
         free = (

@@ -32,6 +32,21 @@ class Rowwise:
         return part
 
 
+class Positions(Rowwise):
+    """`x` is held in the widest dtype, and has values of the problem's `dtype`."""
+
+    def __init__(self, x: Tensor, sides: list[Tensor] | None) -> None:
+        self.dtype, self.has_box, self.x = x.dtype, bool(sides), widened(x)
+        if sides:
+            self.low, self.high = (side.reshape(x.shape).to(self.x) for side in sides)
+
+    def placed(self, move: Tensor) -> Tensor:
+        """Within the box, and rounded to the `dtype`. A row that would not be finite stays where it is."""
+        new = self.x + move
+        new = (new.clamp_(self.low, self.high) if self.has_box else new).to(self.dtype).to(self.x.dtype)
+        return choose(norm(new - new) == 0, new, self.x)
+
+
 def keep_each(parts: list[Rowwise], rows: Tensor) -> None:
     """On an accelerator, tensors of one kind are stacked first, which saves launches."""
     kinds: dict[Any, list[tuple[Rowwise, str, Tensor]]] = defaultdict(list)
@@ -67,13 +82,6 @@ def fill(rows: Tensor, value: float, *tensors: Tensor) -> None:
 def rows_of(mask: Tensor, count: int) -> Tensor:
     """Where `mask` holds. Knowing the `count` spares a synchronisation."""
     return mask.view(torch.uint8).argsort(descending=True, stable=True)[:count]
-
-
-def moved(x: Tensor, move: Tensor, sides: tuple[Tensor, Tensor] | None, dtype: torch.dtype) -> Tensor:
-    """Within any `sides`, and rounded to the `dtype`. A row that would not be finite stays where it is."""
-    new = x + move
-    new = (new.clamp_(*sides) if sides else new).to(dtype).to(x.dtype)
-    return choose(norm(new - new) == 0, new, x)
 
 
 def widened(x: Tensor) -> Tensor:

@@ -76,15 +76,15 @@ class SciPyMethod(str):
         limits = Limits.of(
             tolerance_grad=gtol, tolerance_relative=ftol, max_step=max_step, history_size=maxcor
         )
-        watch = _Watch(callback, maxiter)
-        observer = watch if callback or maxiter < maxfun else None
+        as_scipy = _Callback(callback, maxiter)
+        observer = as_scipy if callback or maxiter < maxfun else None
         with Run(function, problem, limits._replace(max_eval=2**62)) as run:
             result = run.finish(observer)
             reason = result.reason
             if verifies and reason not in (StopReason.MAX_EVAL, StopReason.CALLBACK, StopReason.NON_FINITE):
                 differences.refine()
                 result, reason = _verified(result, run.resume(observer), differences)
-        found = translated(result, StopReason.MAX_ITER if watch.has_run_out else reason, function)
+        found = translated(result, StopReason.MAX_ITER if as_scipy.has_run_out else reason, function)
         if disp:
             print(found)
         return found
@@ -139,7 +139,7 @@ def _sides(bounds: Any, size: int) -> tuple[Array, Array]:
     return np.fmax(low, np.full(size, -np.inf)), np.fmin(high, np.full(size, np.inf))
 
 
-class _Watch:
+class _Callback:
     """Calls back as SciPy does, and ends the run after the `most` iterations."""
 
     def __init__(self, callback: Callable[..., Any] | None, most: float) -> None:

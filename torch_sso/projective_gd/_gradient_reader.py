@@ -35,7 +35,7 @@ def reading_first_call(closure: Callable[[], Any], read: Read) -> Callable[[], A
     return reading
 
 
-class Tap:
+class GradientReader:
     """After `listen(read)`, the next step of the innermost optimizer, the `core`, calls `read`."""
 
     def __init__(self, inner: Optimizer) -> None:

@@ -12,7 +12,7 @@ _SLOWING, _TRUSTED = 1.5, 0.75
 
 
 @dataclass
-class Course:
+class Persistence:
     """The players of a game circle, so a quadratic fitted along their path has no minimum worth going to.
 
     A path that turns by itself therefore gets no jumps for a long time. A jump that overshoots turns the path

@@ -17,7 +17,7 @@ _ISOLATED = 0.3  # and it is no routine if it has this share of all the window's
 _CUT = 0.3  # a rate has been cut if it falls below this share of itself within one window
 
 
-class Watch:
+class ChangeMonitor:
     """Compares the parameters before each step with those after the last, and the rates between windows.
 
     It adds up on the device, and is asked only where the wrapper synchronises anyway.
