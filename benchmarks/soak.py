@@ -1,6 +1,7 @@
 """Long runs must keep their memory flat and their basis orthonormal; faulty runs must lose nothing."""
 
 import argparse
+import copy
 import math
 import random
 import resource
@@ -99,6 +100,14 @@ def long_run(name: str, steps: int) -> bool:
     return growth < 5 and error < 1e-2 and bool(loss < 0.1) and is_within_bounds(optimizer)
 
 
+def clean_loop(model: nn.Module, x: Tensor, steps: int) -> list[nn.Parameter]:
+    optimizer = LQNSSO(model.parameters())
+    for _ in range(steps):
+        backward(model, x)
+        optimizer.step()
+    return list(model.parameters())
+
+
 def faulty_run(seed: int) -> bool:
     draw = random.Random(seed)
     torch.manual_seed(seed)
@@ -106,8 +115,10 @@ def faulty_run(seed: int) -> bool:
     model, x = network([4, 8, 1], nn.Tanh).to(dtype), torch.randn(64, 4, dtype=dtype)
     params = list(model.parameters())
     optimizer, rate = FAULTY[seed % len(FAULTY)](params), draw.uniform(0.02, 0.4)
+    is_loop, untrained, sound_batches = optimizer.defaults.get("minibatch"), copy.deepcopy(model), 0
 
     def closure() -> Tensor:
+        nonlocal sound_batches
         assert is_within_bounds(optimizer)
         loss = backward(model, x)
         if draw.random() < rate:
@@ -117,9 +128,10 @@ def faulty_run(seed: int) -> bool:
             grad = draw.choice(params).grad
             assert grad is not None
             (loss if kind == 1 else grad).view(-1)[0] = value
+        sound_batches += all(param.grad is not None and param.grad.isfinite().all() for param in params)
         return loss
 
-    for _ in range(150 if optimizer.defaults.get("minibatch") else 20):  # long enough to find the rate
+    for _ in range(150 if is_loop else 20):  # long enough to find the rate
         try:
             optimizer.step(closure)
         except (Injected, ValueError) as error:
@@ -129,9 +141,9 @@ def faulty_run(seed: int) -> bool:
             return False
     optimizer.load_state_dict(optimizer.state_dict())
     losses = [optimizer.step(partial(backward, model, x)) for _ in range(15)]
-    return bool(
-        losses[-1] < losses[0] * (2 if optimizer.defaults.get("minibatch") else 1)
-    )  # it checks no move
+    if is_loop:  # its loss need not fall in every step, but a fault must have left no trace
+        return all(map(torch.equal, params, clean_loop(untrained, x, sound_batches + len(losses))))
+    return bool(losses[-1] < losses[0])
 
 
 def main() -> None:
