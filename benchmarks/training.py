@@ -4,7 +4,6 @@ All follow the task's warm-up and a cosine, but for the schedule-free one. A riv
 best of at least five, on the first seed.
 """
 
-import math
 import time
 from functools import partial
 from pathlib import Path
@@ -15,11 +14,25 @@ import torch
 
 from harness import reporting
 from harness.memory import LiveTensors
+from harness.recorded import Figure, recorded
 from harness.store import Store
-from peers.loop import REAL, SMALL, TUNED, UNTUNED, Run, descend, first_guess, held_out_loss, tuned
+from peers.loop import (
+    LARGER_BATCHES,
+    REAL,
+    SMALL,
+    TUNED,
+    UNTUNED,
+    Run,
+    descend,
+    first_guess,
+    held_out_loss,
+    tuned,
+)
 from problems.gpt import GPT
 from torch_sso_examples.curves import table
 
+_PAGE = "benchmarks-training.md"
+_RIVALS = [method for method in (*TUNED, *UNTUNED) if method != "LQNSSO"]
 _ASIDE = ("Wide MLP", "GRU", "Text encoder", "Diffusion", "CNN")  # from all tuning of the rule
 _FINE_TUNINGS = ["resnet18", "Text encoder", "LoRA"]
 _TASKS = {
@@ -30,36 +43,33 @@ _TABLES = (*_TASKS, "speed", "cost")
 _SHORT = 0.5  # the length of LQNSSO's second run
 
 
-def results(store: Store[Run, float], tasks: list[str], rivals: list[str], seeds: int) -> str:
-    chosen = [Run(task, method) for task in tasks for method in ("LQNSSO", *rivals) if method in UNTUNED]
-    store.run(run._replace(seed=seed) for seed in range(seeds) for run in chosen)
-    chosen += tuned(
-        store, [first_guess(task, method) for task in tasks for method in rivals if method in TUNED]
-    )
-    store.run(run._replace(seed=seed) for seed in range(seeds) for run in chosen)
-    runs = {run[:2]: run for run in chosen}
-    losses = {
-        key: mean(store.results[run._replace(seed=s)] for s in range(seeds)) for key, run in runs.items()
-    }
-    ratios = {
-        key: losses[key[0], "LQNSSO"] / loss if loss < math.inf else math.nan for key, loss in losses.items()
-    }
+def measured(
+    store: Store[Run, float], tasks: list[str], methods: list[str], seeds: int
+) -> dict[tuple[str, str], Figure]:
+    pairs = [(task, method) for task in tasks for method in methods]
+    runs = [Run(*pair) for pair in pairs if pair[1] in UNTUNED]
+    runs += tuned(store, [first_guess(*pair) for pair in pairs if pair[1] in TUNED])
+    return {run[:2]: Figure(loss, run.lr) for run, loss in mean_losses(store, runs, seeds).items()}
 
-    def cell(*key: Any) -> str:
-        return (
-            f"{losses[key]:.4g}" + f" at {runs[key].lr:g}" * bool(runs[key].lr) + f" (**{ratios[key]:.2f}**)"
-        )
 
+def mean_losses(store: Store[Run, float], runs: list[Run], seeds: int) -> dict[Run, float]:
+    store.run(run._replace(seed=seed) for seed in range(seeds) for run in runs)
+    return {run: mean(store.results[run._replace(seed=seed)] for seed in range(seeds)) for run in runs}
+
+
+def results(figures: dict[tuple[str, str], Figure], tasks: list[str]) -> str:
+    ours = {task: figures[task, "LQNSSO"].loss for task in tasks}
     rows = [
         [
             task + " (aside)" * (task in _ASIDE),
-            f"{losses[task, 'LQNSSO']:.4g}",
-            *(cell(task, name) for name in rivals),
+            f"{loss:.4g}",
+            *(figures[task, name].beside(loss) for name in _RIVALS),
         ]
-        for task in tasks
+        for task, loss in ours.items()
     ]
-    means = [f"**{geometric_mean(ratios[task, name] for task in tasks):.3f}**" for name in rivals]
-    return table(["Task", "LQNSSO", *rivals], [*rows, ["Geometric mean", "", *means]])
+    means = [geometric_mean(ours[task] / figures[task, name].loss for task in tasks) for name in _RIVALS]
+    rows.append(["Geometric mean", "", *(f"**{ratio:.3f}**" for ratio in means)])
+    return table(["Task", "LQNSSO", *_RIVALS], rows)
 
 
 def loop_seconds(run: Run, data: Path) -> float:
@@ -74,22 +84,19 @@ def loop_seconds(run: Run, data: Path) -> float:
     return stamps[1] - stamps[0]
 
 
-def speeds(store: Store[Run, float], tasks: list[str], seeds: int, data: Path) -> str:
+def speeds(store: Store[Run, float], adams: dict[str, Figure], seeds: int, data: Path) -> str:
     """The length at which LQNSSO has AdamW's loss, on the line through two runs over a log scale."""
-    lines = [
-        (adam, Run(adam.task, "LQNSSO"), Run(adam.task, "LQNSSO", length=_SHORT))
-        for adam in tuned(store, [first_guess(task, "AdamW") for task in tasks])
-    ]
-    store.run(run._replace(seed=seed) for line in lines for run in line for seed in range(seeds))
+    losses = mean_losses(
+        store, [Run(task, "LQNSSO", length=n) for task in adams for n in (1.0, _SHORT)], seeds
+    )
     torch.set_num_threads(1)
     rows = []
-    for line in lines:
-        target, whole, short = (mean(store.results[r._replace(seed=s)] for s in range(seeds)) for r in line)
+    for task, (target, lr) in adams.items():
+        run = Run(task, "LQNSSO", length=_SHORT)
+        whole, short = losses[Run(task, "LQNSSO")], losses[run]
         length = _SHORT ** ((target - whole) / (short - whole)) if short > whole else _SHORT
-        ours, adams = (loop_seconds(run._replace(length=_SHORT), data) for run in line[1::-1])
-        rows.append(
-            [line[0].task, f"{length:.2f}", f"{ours / adams:.2f}", f"**{length * ours / adams:.2f}**"]
-        )
+        cost = loop_seconds(run, data) / loop_seconds(run._replace(method="AdamW", lr=lr), data)
+        rows.append([task, f"{length:.2f}", f"{cost:.2f}", f"**{length * cost:.2f}**"])
     return table(["LQNSSO over AdamW", "Steps", "Seconds for a step", "Seconds"], rows)
 
 
@@ -130,20 +137,29 @@ def costs() -> str:
 
 
 def main() -> None:
-    parser, rivals = reporting.arguments(__doc__, data=True, store=True), [*TUNED, *list(UNTUNED)[1:]]
-    parser.add_argument("--rivals", nargs="*", choices=rivals, default=rivals)
+    parser = reporting.arguments(__doc__, data=True, store=True)
+    parser.add_argument(
+        "--rivals",
+        nargs="*",
+        choices=_RIVALS,
+        default=_RIVALS,
+        help="the others keep their figures in the docs",
+    )
     parser.add_argument("--tables", nargs="+", choices=_TABLES, default=_TABLES)
     args, machine = parser.parse_args(), reporting.hardware(1)
     store: Store[Run, float] = Store(partial(held_out_loss, data=args.data_dir), args.store)
+    figures = {key: figure for name in _TASKS for key, figure in recorded(_PAGE, name).items()}
     for name in filter(args.tables.__contains__, _TASKS):
+        figures |= measured(store, _TASKS[name], ["LQNSSO", *args.rivals], args.seeds)
         caption = f"Test loss, as a mean of {args.seeds} seeds, with LQNSSO's over it in bold. {machine}."
-        text = results(store, _TASKS[name], args.rivals, args.seeds)
-        reporting.publish(args, "benchmarks-training.md", name, f"{caption}\n\n{text}")
+        reporting.publish(args, _PAGE, name, f"{caption}\n\n{results(figures, _TASKS[name])}")
     if "speed" in args.tables:
-        text = speeds(store, [task for tasks in _TASKS.values() for task in tasks], args.seeds, args.data_dir)
-        reporting.publish(args, "benchmarks-training.md", "speed", f"{machine}.\n\n{text}")
+        figures |= measured(store, list(LARGER_BATCHES), ["AdamW"], args.seeds)
+        adams = {task: figure for (task, method), figure in figures.items() if method == "AdamW"}
+        text = speeds(store, adams, args.seeds, args.data_dir)
+        reporting.publish(args, _PAGE, "speed", f"{machine}.\n\n{text}")
     if "cost" in args.tables:
-        reporting.publish(args, "benchmarks-training.md", "cost", f"{machine}.\n\n{costs()}")
+        reporting.publish(args, _PAGE, "cost", f"{machine}.\n\n{costs()}")
 
 
 if __name__ == "__main__":

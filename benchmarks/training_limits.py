@@ -1,6 +1,5 @@
 """LQNSSO in a training loop on work that might defeat a rate which it finds itself, beside tuned AdamW."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from harness import reporting
+from harness.recorded import Figure, recorded
 from harness.store import Store
 from harness.study import rates_beside
 from peers.loop import Run, descend, held_out_loss
@@ -19,6 +19,7 @@ from problems.real.task import Losses, Setup
 from torch_sso import LQNSSO
 from torch_sso_examples.curves import table
 
+_PAGE = "benchmarks-training.md"
 _SPIKE, _WILD_BATCHES = -1e3, 3
 
 
@@ -70,36 +71,39 @@ def outcome(job: Job, data: Path) -> float:
     return _CASES[job[0]][0](job[1], data)
 
 
-def results(store: Store[Job, float], cases: list[str], seeds: int) -> str:
-    """On the first seed, AdamW's rate walks in factors of about 3 until it has a worse one on each side."""
+def mean_losses(store: Store[Job, float], jobs: list[Job], seeds: int) -> list[float]:
+    repeats = [[(name, run._replace(seed=seed)) for seed in range(seeds)] for name, run in jobs]
+    store.run(job for each in repeats for job in each)
+    return [mean(map(store.results.__getitem__, each)) for each in repeats]
+
+
+def tuned_adamw(store: Store[Job, float], cases: list[str], seeds: int) -> list[Figure]:
+    """On the first seed, the rate walks in factors of about 3 until it has a worse one on each side."""
     best, last = [(name, _CASES[name][1]) for name in cases], None
     while best != last:
         near = [[(name, run._replace(lr=lr)) for lr in (run.lr, *rates_beside(run.lr))] for name, run in best]
         store.run(job for jobs in near for job in jobs)
         best, last = [min(jobs, key=store.results.__getitem__) for jobs in near], best
-    lines = [
-        [
-            [(name, each._replace(seed=s)) for s in range(seeds)]
-            for each in (run._replace(method="LQNSSO", lr=0), run)
-        ]
-        for name, run in best
-    ]
-    store.run(job for line in lines for jobs in line for job in jobs)
-    rows = []
-    for (name, run), line in zip(best, lines):
-        ours, theirs = (mean(map(store.results.__getitem__, jobs)) for jobs in line)
-        ratio = ours / theirs if theirs < math.inf else math.nan
-        rows.append([name, f"{ours:.4g}", f"{theirs:.4g} at {run.lr:g} (**{ratio:.2f}**)"])
-    return table(["Case", "LQNSSO", "AdamW"], rows)
+    return [Figure(loss, run.lr) for (_, run), loss in zip(best, mean_losses(store, best, seeds))]
 
 
 def main() -> None:
     parser = reporting.arguments(__doc__, data=True, store=True)
     parser.add_argument("--cases", nargs="+", choices=_CASES, default=list(_CASES))
+    parser.add_argument(
+        "--rivals", nargs="*", choices=["AdamW"], default=["AdamW"], help="else its figures in the docs stay"
+    )
     args = parser.parse_args()
-    text = results(Store(partial(outcome, data=args.data_dir), args.store), args.cases, args.seeds)
+    store: Store[Job, float] = Store(partial(outcome, data=args.data_dir), args.store)
+    jobs = [(name, _CASES[name][1]._replace(method="LQNSSO", lr=0)) for name in args.cases]
+    ours = mean_losses(store, jobs, args.seeds)
+    if args.rivals:
+        adams = tuned_adamw(store, args.cases, args.seeds)
+    else:
+        adams = [recorded(_PAGE, "limits")[name, "AdamW"] for name in args.cases]
+    rows = [[name, f"{loss:.4g}", adam.beside(loss)] for name, loss, adam in zip(args.cases, ours, adams)]
     caption = f"Means of {args.seeds} seeds, with LQNSSO's over AdamW's in bold. {reporting.hardware(1)}."
-    reporting.publish(args, "benchmarks-training.md", "limits", f"{caption}\n\n{text}")
+    reporting.publish(args, _PAGE, "limits", f"{caption}\n\n{table(['Case', 'LQNSSO', 'AdamW'], rows)}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -37,6 +38,8 @@ SMALL = {
     **{name: task for name, task in TASKS.items() if name != "Full batch"},
     "GPT": Task(TASKS["Text"].load, partial(GPT, 96, 32, 64, 3), 600, batch=16, warm_up=40, clip=1.0),
 }
+# The language models' own batches have 512 tokens, which is fewer than people use.
+LARGER_BATCHES = {f"{name}, batches of 64": replace(SMALL[name], batch=64) for name in ("Text", "GPT")}
 REAL = {name: task for name, task in ONE_LOSS.items() if "dropout" not in name}
 # timm's Muon orthogonalises in bfloat16, which many CPUs only emulate, at many times the cost.
 muon.zeropower_via_newtonschulz = partial(muon.zeropower_via_newtonschulz, dtype=torch.float32)  # type: ignore[assignment]
@@ -86,7 +89,7 @@ def held_out_loss(run: Run, data: Path, loop: Callable[..., None] = descend) -> 
 
         result = REAL[run.task].run(Setup(data, run.seed, run.lr, loop=warmed_up))
         return result.value if result.loss is None else result.loss
-    task = SMALL[run.task]
+    task = (SMALL | LARGER_BATCHES)[run.task]
     splits, model = task.load(data), task.model()
 
     def loss_of(x: Tensor, y: Tensor) -> Tensor:

@@ -111,11 +111,16 @@ def test_the_direction_is_soaps(shape, size):
         torch.testing.assert_close(move / move.norm(), expected / expected.norm(), atol=1e-7, rtol=1e-4)
 
 
-def test_the_first_move_is_small_beside_the_weights():
-    x = torch.full((8, 8), 3.0)
-    x.grad = torch.randn(8, 8)
-    LQNSSO([x]).step()
-    torch.testing.assert_close((x - 3).abs(), torch.full_like(x, 3 * rate.START), rtol=1e-3, atol=0)
+@pytest.mark.parametrize(
+    "values, size", [([3.0], 3), ([3.0, 0.0, 1e-9], 3), ([1.0, 7.0], 5), ([0.0, 1e-9], 1)], ids=str
+)
+def test_the_first_move_is_small_beside_the_weights_that_have_a_size(values, size):
+    params = [torch.full((8, 8), value) for value in values]
+    for param in params:
+        param.grad = torch.randn(8, 8)
+    LQNSSO(params).step()
+    moves = (torch.stack(params) - torch.tensor(values)[:, None, None]).abs()
+    torch.testing.assert_close(moves, torch.full_like(moves, size * rate.START), rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize(

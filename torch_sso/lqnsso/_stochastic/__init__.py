@@ -24,7 +24,7 @@ from torch_sso.lqnsso._stochastic.stack import Form, Stack
 BETAS = (0.9, 0.99)
 _EARLY, _SETTLED = 20, 200  # steps
 _NEWEST = 0.2  # the share of this batch's gradient in the move, beside the mean's
-_NO_SCALE = 1e-6  # weights that start below it say nothing of their size, which is then taken to be 1
+_NO_SCALE = 1e-6  # a tensor that starts below it says nothing of the weights' size. If all do, that is 1.
 # The least size of a batch of stacks, and the most batches. Temporaries are a few times one of them.
 _ON_HOST, _ON_ACCELERATOR = (2**18, 16), (2**24, 8)
 
@@ -184,9 +184,10 @@ class Stochastic:
             index for index, param in enumerate(view.params) if param.dim() > 1 and param.numel()
         ] or range(len(view.params))
         norms = torch.stack(torch._foreach_norm([view.tensors()[index] for index in chosen], 2, view.dtype))
-        count = sum(view.params[index].numel() for index in chosen)
-        size = (view.ranks.total(norms @ norms) / max(count, 1)).sqrt()
-        return START * size.masked_fill(size < _NO_SCALE, 1)
+        squares = view.ranks.total(norms.square())
+        counts = upload([view.params[index].numel() for index in chosen], view.device, view.dtype)
+        has_scale = (squares > _NO_SCALE**2 * counts).to(view.dtype)
+        return START * (squares @ has_scale / (counts @ has_scale)).sqrt().nan_to_num(1)
 
     def _weights_for(self, shares: list[float], maximize: bool) -> Tensor:
         """For each sampled entry: how many it stands for, times its group's share of the largest factor."""

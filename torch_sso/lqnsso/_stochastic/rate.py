@@ -15,7 +15,7 @@ _SEARCH_STEPS = 200
 _RAMP = 3  # meanwhile the rate stays below a linear warm-up, since an early overshoot does lasting harm
 _LEAN, _LEANING = 0.5, 50  # at first, a slope that is lost in noise counts as a reason to go faster
 _BOUND_MEMORY, _BOUND_FACTOR, _BOUND_GROWTH = 0.9995, 2.0, math.exp(0.1)
-_RETAINED = 1 / 3  # of the highest rate. Both estimates overshoot, because momentum delays the signs of it.
+_RETAINED = 1 / 2  # of the highest rate. Both estimates overshoot, because momentum delays the signs of it.
 
 
 class Rate:

@@ -1,0 +1,28 @@
+"""A rival's figures as the docs hold them. They do not depend on the library, and take hours to run again."""
+
+from typing import NamedTuple
+
+from harness.reporting import DOCS
+
+
+class Figure(NamedTuple):
+    loss: float
+    lr: float = 0.0  # the best, if the method was tuned
+
+    def beside(self, ours: float) -> str:
+        rate = f" at {self.lr:g}" if self.lr else ""
+        return f"{self.loss:.4g}{rate} (**{ours / self.loss:.2f}**)"
+
+
+def recorded(page: str, name: str) -> dict[tuple[str, str], Figure]:
+    """By row and column, the cells of a table that `Figure.beside` wrote."""
+    text = (DOCS / page).read_text().split(f"<!-- {name} -->")[1].split(f"<!-- /{name} -->")[0]
+    header, _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")
+    )
+    return {
+        (row[0].removesuffix(" (aside)"), column): Figure(*map(float, cell.split(" (**")[0].split(" at ")))
+        for row in rows
+        for column, cell in zip(header, row)
+        if " (**" in cell
+    }
