@@ -4,6 +4,7 @@ All follow the task's warm-up and a cosine, but for the schedule-free one. A riv
 best of at least five, on the first seed.
 """
 
+import math
 import time
 from functools import partial
 from pathlib import Path
@@ -40,7 +41,7 @@ _TASKS = {
     "fine-tuning": _FINE_TUNINGS,
 }
 _TABLES = (*_TASKS, "speed", "cost")
-_SHORT = 0.5  # the length of LQNSSO's second run
+_TIMED = 0.5  # the length of the runs that are timed
 
 
 def measured(
@@ -84,19 +85,30 @@ def loop_seconds(run: Run, data: Path) -> float:
     return stamps[1] - stamps[0]
 
 
+def lengths_to(store: Store[Run, float], targets: dict[str, float], seeds: int) -> dict[str, float]:
+    """Halves LQNSSO's run until it misses the target, and interpolates on a log scale of the length."""
+    lengths: dict[str, float] = {}
+    length = 1.0
+    while left := [task for task in targets if task not in lengths]:
+        pairs = [[Run(task, "LQNSSO", length=n) for n in (length, length / 2)] for task in left]
+        losses = mean_losses(store, [run for pair in pairs for run in pair], seeds)
+        for task, pair in zip(left, pairs):
+            longer, shorter = (losses[run] for run in pair)
+            if shorter > targets[task]:
+                share = (targets[task] - longer) / (shorter - longer)
+                lengths[task] = length / 2**share if shorter > longer else math.inf
+        length /= 2
+    return lengths
+
+
 def speeds(store: Store[Run, float], adams: dict[str, Figure], seeds: int, data: Path) -> str:
-    """The length at which LQNSSO has AdamW's loss, on the line through two runs over a log scale."""
-    losses = mean_losses(
-        store, [Run(task, "LQNSSO", length=n) for task in adams for n in (1.0, _SHORT)], seeds
-    )
+    lengths = lengths_to(store, {task: adam.loss for task, adam in adams.items()}, seeds)
     torch.set_num_threads(1)
     rows = []
-    for task, (target, lr) in adams.items():
-        run = Run(task, "LQNSSO", length=_SHORT)
-        whole, short = losses[Run(task, "LQNSSO")], losses[run]
-        length = _SHORT ** ((target - whole) / (short - whole)) if short > whole else _SHORT
-        cost = loop_seconds(run, data) / loop_seconds(run._replace(method="AdamW", lr=lr), data)
-        rows.append([task, f"{length:.2f}", f"{cost:.2f}", f"**{length * cost:.2f}**"])
+    for task, adam in adams.items():
+        run = Run(task, "LQNSSO", length=_TIMED)
+        cost = loop_seconds(run, data) / loop_seconds(run._replace(method="AdamW", lr=adam.lr), data)
+        rows.append([task, f"{lengths[task]:.2f}", f"{cost:.2f}", f"**{lengths[task] * cost:.2f}**"])
     return table(["LQNSSO over AdamW", "Steps", "Seconds for a step", "Seconds"], rows)
 
 
