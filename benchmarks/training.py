@@ -68,7 +68,7 @@ def results(figures: dict[tuple[str, str], Figure], tasks: list[str]) -> str:
         ]
         for task, loss in ours.items()
     ]
-    means = [geometric_mean(ours[task] / figures[task, name].loss for task in tasks) for name in _RIVALS]
+    means = [geometric_mean(figures[task, name].ratio(ours[task]) for task in tasks) for name in _RIVALS]
     rows.append(["Geometric mean", "", *(f"**{ratio:.3f}**" for ratio in means)])
     return table(["Task", "LQNSSO", *_RIVALS], rows)
 

@@ -1,5 +1,6 @@
 """A rival's figures as the docs hold them. They do not depend on the library, and take hours to run again."""
 
+import math
 from typing import NamedTuple
 
 from harness.reporting import DOCS
@@ -9,9 +10,13 @@ class Figure(NamedTuple):
     loss: float
     lr: float = 0.0  # the best, if the method was tuned
 
+    def ratio(self, ours: float) -> float:
+        """A rival that diverged gives none."""
+        return ours / self.loss if self.loss < math.inf else math.nan
+
     def beside(self, ours: float) -> str:
         rate = f" at {self.lr:g}" if self.lr else ""
-        return f"{self.loss:.4g}{rate} (**{ours / self.loss:.2f}**)"
+        return f"{self.loss:.4g}{rate} (**{self.ratio(ours):.2f}**)"
 
 
 def recorded(page: str, name: str) -> dict[tuple[str, str], Figure]:
