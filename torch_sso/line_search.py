@@ -17,7 +17,6 @@ __all__ = ["Armijo", "Brent", "FixedStep", "Goldstein", "Line", "LineSearch", "S
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 25
 _MAX_FLAT_TRIALS = 6
-_MAX_NOISY_TRIALS = 3
 
 
 class Trial(NamedTuple):
@@ -189,13 +188,11 @@ def _bracket(
     """Lengthen the step until a minimum is enclosed, then close in on it with `choose`."""
     start, step = line.start, line.first_step
     low, high = start, None
-    trials, flat, noisy = [start], 0, 0
-    while len(trials) <= max_trials and flat < _MAX_FLAT_TRIALS and noisy < _MAX_NOISY_TRIALS:
+    trials, flat = [start], 0
+    while len(trials) <= max_trials and flat < _MAX_FLAT_TRIALS:
         trial = line(step)
         trials.append(trial)
         flat += _is_flat(line, start, trial)
-        # Next to the minimum, slopes that fail to shrink are rounding error.
-        noisy += abs(low.slope) <= abs(trial.slope) < -1e-2 * start.slope
         if not _decreases(line, trial) or (trial.loss > low.loss and not _is_flat(line, low, trial, 8)):
             high = trial
         elif abs(trial.slope) <= -slope_tolerance * start.slope:

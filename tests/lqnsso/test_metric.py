@@ -160,7 +160,7 @@ def test_carrying_the_model_matches_a_dense_reference(history_size, monkeypatch)
         U = T.inverse() @ vectors * (gamma * (values - 1)).clamp_min(0).sqrt()
         W = T.T @ vectors * ((1 / values - 1) / gamma).clamp_min(0).sqrt()
         old_ratio, S, Y = S.norm() / Y.norm(), S @ T.inverse().T, Y @ T
-        gamma = S.norm() / Y.norm() * (gamma / old_ratio).clamp(1 / 3, 3)
+        gamma = S.norm() / Y.norm() * gamma / old_ratio
         H = U @ U.T + (identity / gamma + W @ W.T).inverse()
         for s, y in zip(S, Y):
             V = identity - torch.outer(y, s) / (s @ y)

@@ -65,11 +65,11 @@ def learn(space, secant, changed=False):
     update.learn(secant, Move(point, point, None, 1.0), setting)
 
 
-def secant_of(space, ratio, scale_range=None):
+def secant_of(space, ratio, most_scale=None):
     """Of a whole step along -Hg, which meets 1 / `ratio` of the predicted curvature."""
     s, g, noise = -space.model.times(space.gradient), space.gradient, torch.randn(len(space.basis)).numpy()
     y = -g / ratio + 0.1 * (noise - (noise @ s) / (s @ s) * s)
-    return Secant(s, y, -g, -s @ g, -s @ g, scale_range)
+    return Secant(s, y, -g, -s @ g, -s @ g, most_scale)
 
 
 @pytest.mark.parametrize("held", [False, True])
@@ -120,10 +120,10 @@ def test_a_fixed_objective_damps_only_doubtful_pairs(ratio, changed):
     assert [shift @ change for shift, change in space.pairs] == pytest.approx([1] * met_wolfe)
 
 
-@pytest.mark.parametrize("ratio, scale", [(0.04, 0.3), (0.64, 0.56), (2.0, 1.4), (4.0, 2.0)])
-def test_on_a_new_face_only_the_scale_is_steered_and_within_a_range(ratio, scale):
+@pytest.mark.parametrize("ratio, scale", [(0.04, 0.14), (0.64, 0.56), (2.0, 1.4), (4.0, 2.0)])
+def test_on_a_new_active_set_only_the_unexplored_part_is_rescaled_and_up_to_a_limit(ratio, scale):
     space = filled(6)
-    parts, secant = space.model.parts.copy(), secant_of(space, ratio, (0.3, 2.0))
+    parts, secant = space.model.parts.copy(), secant_of(space, ratio, 2.0)
     learn(space, secant)
     assert space.model.unexplored_scale == pytest.approx(scale)
     np.testing.assert_allclose(space.model.parts, updated(*parts, secant.shift, secant.change))
@@ -235,11 +235,11 @@ def test_a_rank_uses_its_own_rows_of_a_diagonal_factor():
     assert blocks.times(torch.ones(1, 1, 2, 1)).flatten().tolist() == [3, 4]
 
 
-def test_without_curvature_on_a_new_face_the_scale_may_only_rise(monkeypatch):
+def test_without_curvature_on_a_new_active_set_the_scale_has_no_limit(monkeypatch):
     x, secant, seen = torch.tensor([0.1, 0.2]).double().requires_grad_(), Boxed.secant, []
     monkeypatch.setattr(Boxed, "secant", lambda *given: seen.append(secant(*given)) or seen[-1])
     run(LQNSSO([x], max_iter=1, bounds=(0, 0.5)), lambda: 9 - x @ x)
-    assert seen[0].scale_range == pytest.approx((1 / math.hypot(0.2, 0.4), math.inf))
+    assert seen[0].most_scale == math.inf
 
 
 def test_a_fit_is_given_every_pair_and_no_other_row(monkeypatch):
@@ -287,7 +287,7 @@ def test_a_move_that_shows_nothing_teaches_nothing(predicted, descent, monkeypat
 
 @pytest.mark.parametrize("lr", [0.02, 1.0, 3.0])  # from a short trial the search goes on, and the path bends
 def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
-    problem, secant, ranges = Bumpy(30), Boxed.secant, []
+    problem, secant, limits = Bumpy(30), Boxed.secant, []
 
     def checked(region, move, setting):
         result, space = secant(region, move, setting), optimizer._driver.rule.space
@@ -301,19 +301,16 @@ def test_a_secant_under_bounds_is_the_true_move_and_change(lr, monkeypatch):
         np.testing.assert_allclose(space.model.times(result.expected), result.shift, atol=1e-9)
         assert result.descent == pytest.approx(-(s @ move.old.projected).item())
         assert result.predicted == pytest.approx(result.shift @ result.expected)
-        if result.scale_range:
-            moved = y[s != 0].norm()
-            assert result.scale_range == pytest.approx(
-                [(s @ y / moved**2).item(), (3 * s.norm() / moved).item()]
-            )
-        ranges.append(bool(result.scale_range))
+        if result.most_scale:
+            assert result.most_scale == pytest.approx((3 * s.norm() / y[s != 0].norm()).item())
+        limits.append(result.most_scale)
         return result
 
     monkeypatch.setattr(Boxed, "secant", checked)
     problem.x.data.zero_()
     optimizer = LQNSSO([problem.x], lr, bounds=(-0.08, 0.1), max_iter=14)
     run(optimizer, problem)
-    assert any(ranges) and not all(ranges)
+    assert any(limits) and not all(limits)
 
 
 @pytest.mark.parametrize("side", [-1, 1])
@@ -333,7 +330,7 @@ def test_a_search_that_runs_on_along_a_bound_gives_the_true_move(side, bound, be
         ),
     )
     np.testing.assert_allclose(seen[0].shift @ rows_of(optimizer._driver.rule.space), x.detach())
-    assert (x[0] == side * bound) == bends == bool(seen[0].scale_range)
+    assert (x[0] == side * bound) == bends == bool(seen[0].most_scale)
 
 
 def test_a_slow_groups_move_reaches_its_bound_and_no_further(monkeypatch):

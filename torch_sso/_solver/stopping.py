@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from torch_sso._solver.criteria import FLOAT32_EPSILON, is_small_fall
-from torch_sso._solver.curvature_check import FEW_ENTRIES
 from torch_sso._solver.iterate import Iterate
 from torch_sso._solver.line import SearchLine
 from torch_sso._solver.minimum_test import Finding, examine
@@ -15,7 +14,6 @@ from torch_sso._solver.rule import Arrival, Direction, Move, Rule, Setting
 from torch_sso.report import StopReason
 
 _PATIENCE = 10  # iterations with neither a lower loss nor a smaller gradient
-_SHORT_PATIENCE = 3  # where the curvature check measures the whole Hessian
 _FUTILE_MOVES, _MOST_CHECKS = 2, 16
 _WELL_HIDDEN = 0.1  # the gain that a direction promises, over the noise
 
@@ -112,12 +110,9 @@ class Stopping:
         if progress.futile_moves == _FUTILE_MOVES and not self.way_on and self._is_minimum(point):
             return self._end(StopReason.PRECISION)
         idle = progress.count_idle(point) if self._rule.descends and not self.way_on else 0
-        is_due = idle == (_SHORT_PATIENCE if self._view.dimension <= FEW_ENTRIES else _PATIENCE)
-        if is_due and not is_half and self._is_minimum(point):
+        if idle == _PATIENCE and not is_half and self._is_minimum(point):
             return self._end(StopReason.PRECISION)
-        if idle == _PATIENCE:
-            self._rule.reset()  # the model may be at fault rather than rounding
-        elif idle == 2 * _PATIENCE:
+        if idle == 2 * _PATIENCE:
             progress.idle_iterations = 0
             if is_half:  # such a loss can stand still for this long while the fit goes on improving
                 progress.restart(point)

@@ -71,7 +71,7 @@ class DenseRule(Rule):
 
 
 def _array(vector: Tensor) -> Array:
-    return vector.numpy().astype(np.float64)
+    return vector.numpy().astype(np.float64, copy=False)
 
 
 def _minimum_in_box(

@@ -81,9 +81,12 @@ class SecantUpdate(Memory):
             if setting.changed or not meets_wolfe:
                 change = damped(shift, change, secant.expected)
             ratio = secant.predicted / float(shift @ change)
-            secant.rescale(space.model, ratio)
-            if not secant.scale_range:
+            # BFGS soon mends steps that are too long, and is slow to mend short ones.
+            space.model.unexplored_scale *= max(ratio, ratio**0.5)
+            if secant.most_scale is None:
                 self._scale_learned(ratio)
+            else:
+                space.model.unexplored_scale = min(space.model.unexplored_scale, secant.most_scale)
         if space.last_pair:
             shift, change = conjugated(shift, change, *space.last_pair)
         space.last_pair = [shift, change]

@@ -88,7 +88,7 @@ def fit_to_pairs(kronecker: Kronecker, space: Subspace, plan: FitPlan) -> None:
         for s, y in ((shifts, changes), (new_shifts, new_changes))
     )
     space.model = InverseHessian.from_corrections(
-        scale * after * min(max(1 / before, 1 / 3), 3),
+        scale * after / before,
         longer * np.sqrt(scale * (values[flat] - 1))[:, None],
         shorter * np.sqrt((1 / values[~flat] - 1) / scale)[:, None],
     )

@@ -20,7 +20,9 @@ from torch_sso.lqnsso._subspace.curvature import Secant
 
 SHORTEST_HISTORY = 10
 _RESERVED = 4  # rows: an iteration may add three, and a checkpoint has the active set too
-_LONGEST_SCALE = 3  # γ over ‖s‖ / ‖y‖, while the active set changes
+# The most for γ over ‖s‖ / ‖y‖, while the active set changes. Without it, a run in which one entry after
+# another reaches its bound can take a hundred times the calls.
+_LONGEST_SCALE = 3
 # H / γ along the active entries, and the same where the model's move did not fit the box.
 _FLATTEST, _FLATTEST_IF_BLOCKED = 1e3, 10
 # Active entries make an iteration read the history six times or more, so a large problem keeps a short one.
@@ -93,17 +95,15 @@ class Boxed:
         ss, yy, sy, moved_yy, slope = view.dots(
             (s, s), (y, y), (s, y), (moved, moved), (s, proposal.gradient)
         )
-        s_norm, y_norm, scale_range = view.norm(s, ss), view.norm(y, yy), None
+        s_norm, y_norm, most_scale = view.norm(s, ss), view.norm(y, yy), None
         space.last_move = space.basis.extend(s, s_norm) if s_norm else np.zeros(0)
         change = space.basis.extend(y, y_norm) if 0 < y_norm < math.inf else np.zeros(0)
         space.take_gradient(new)
         if proposal.changes_active_set:
-            scale, norm = space.model.unexplored_scale, view.norm(moved, moved_yy)
-            scale_range = (
-                (sy / norm / norm, _LONGEST_SCALE * s_norm / norm) if sy > 0 and norm else (scale, math.inf)
-            )
+            norm = view.norm(moved, moved_yy)
+            most_scale = _LONGEST_SCALE * s_norm / norm if sy > 0 and norm else math.inf
         shift, expected = space.last_move, space.model.solve(space.last_move)
-        return Secant(shift, space.padded(change), expected, -slope, float(shift @ expected), scale_range)
+        return Secant(shift, space.padded(change), expected, -slope, float(shift @ expected), most_scale)
 
     def _stiffen_active(self, flattest: float) -> None:
         """No move tests the curvature along active entries, so the updates can wear it away without limit."""

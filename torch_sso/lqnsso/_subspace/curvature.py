@@ -9,10 +9,6 @@ import torch
 from torch_sso._vector.matrices import Array
 from torch_sso.lqnsso._subspace.square import Square, times
 
-# The powers of b by which γ rises and falls. BFGS soon mends steps that are too long and is slow to mend
-# short ones.
-_SCALING_POWERS = 1.0, 0.5
-
 
 class InverseHessian:
     """`H = K + γA`, with `K` the learned curvature and `A` what the secant pairs leave unexplored.
@@ -112,14 +108,7 @@ class Secant(NamedTuple):
     expected: Array  # the y of the model
     descent: float  # -sᵀg at the start
     predicted: float  # the sᵀy of the model
-    scale_range: tuple[float, float] | None = None  # for γ, if the move changed the active set
-
-    def rescale(self, model: InverseHessian, ratio: float) -> None:
-        """Rescale γ by `ratio` (b), predicted over observed curvature, within the `scale_range`."""
-        rise, fall = _SCALING_POWERS
-        least, most = self.scale_range or (0.0, math.inf)
-        scaled = model.unexplored_scale * ratio ** (rise if ratio > 1 else fall)
-        model.unexplored_scale = min(max(scaled, least), most)
+    most_scale: float | None = None  # for γ, if the move changed the active set
 
 
 def damped(step: Array, change: Array, expected: Array) -> Array:
