@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from harness import minima, reporting
+from harness.recorded import recorded_rows
 from harness.store import Store
 from problems import cutest, fits
 from problems.fits import Small
@@ -120,6 +121,7 @@ def row(verdicts: list[Verdict]) -> list[str]:
 
 def main() -> None:
     parser = reporting.arguments(__doc__, store=True)
+    parser.add_argument("--no-peers", action="store_true", help="leave SciPy's rows as they are")
     args, names = parser.parse_args(), cutest.names()
     sets = {
         "Fits": list(itertools.product(fits.TUNING, range(args.seeds))),
@@ -131,9 +133,15 @@ def main() -> None:
         (f"{title} ({len(problems)})", dtype, method): [Job(method, dtype, *problem) for problem in problems]
         for (title, problems), dtype, method in itertools.product(sets.items(), _DTYPES, _METHODS)
     }
+    recorded = recorded_rows("stopping.md", "stops") if args.no_peers else []
+    kept = {tuple(cells[:3]): cells for cells in recorded if cells[2] != "LQNSSO"}
     store = Store(judge, args.store)
-    store.run(itertools.chain(*groups.values()))  # at once, so that no core waits for a slow problem
-    rows = [[*labels, *row([store.results[job] for job in jobs])] for labels, jobs in groups.items()]
+    # At once, so that no core waits for a slow problem.
+    store.run(job for labels, jobs in groups.items() if labels not in kept for job in jobs)
+    rows = [
+        kept.get(labels) or [*labels, *row([store.results[job] for job in jobs])]
+        for labels, jobs in groups.items()
+    ]
     header = [
         "Runs",
         "",

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from harness.reporting import DOCS
+from harness.reporting import split_page
 
 
 class Figure(NamedTuple):
@@ -19,12 +19,18 @@ class Figure(NamedTuple):
         return f"{self.loss:.4g}{rate} (**{self.ratio(ours):.2f}**)"
 
 
-def recorded(page: str, name: str) -> dict[tuple[str, str], Figure]:
-    """By row and column, the cells of a table that `Figure.beside` wrote."""
-    text = (DOCS / page).read_text().split(f"<!-- {name} -->")[1].split(f"<!-- /{name} -->")[0]
+def recorded_rows(page: str, name: str) -> list[list[str]]:
+    """The header and the rows of a published table."""
+    text = split_page(page, name)[1]
     header, _, *rows = (
         [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")
     )
+    return [header, *rows]
+
+
+def recorded(page: str, name: str) -> dict[tuple[str, str], Figure]:
+    """By row and column, the cells of a table that `Figure.beside` wrote."""
+    header, *rows = recorded_rows(page, name)
     return {
         (row[0].removesuffix(" (aside)"), column): Figure(*map(float, cell.split(" (**")[0].split(" at ")))
         for row in rows

@@ -47,13 +47,20 @@ def hardware(threads: int | None = None) -> str:
     return f"{processor}, {threads} thread{'s' * (threads > 1)}, torch {torch.__version__.split('+')[0]}"
 
 
+def split_page(page: str, name: str) -> tuple[str, str, str]:
+    """The text between the markers `<!-- name -->` and `<!-- /name -->` of a docs page, and all round it."""
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, rest = (DOCS / page).read_text().split(opening)
+    inside, after = rest.split(closing)
+    return before + opening, inside, closing + after
+
+
 def publish(args: argparse.Namespace, page: str, name: str, text: str) -> None:
-    """Print `text`, and put it between the markers `<!-- name -->` and `<!-- /name -->` of a docs page."""
+    """Print `text`, and put it between its markers."""
     print(f"\n{text}\n", flush=True)
     if not args.no_write:
-        path, opening, closing = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"
-        before, rest = path.read_text().split(opening)
-        path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}")
+        before, _, after = split_page(page, name)
+        (DOCS / page).write_text(f"{before}\n{text}\n{after}")
 
 
 @cache
