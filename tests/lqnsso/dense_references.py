@@ -85,4 +85,4 @@ def box_minimum(space, gradient, free, low, high):
     best = min(moves, key=lambda move: value(share(move) * move))
     if not share(best):
         return (-space.model.unexplored_scale * gradient).clamp(low, high), 1, free, len(moves)
-    return best, share(best), free, len(moves)
+    return best, share(best) if share(best) < 0.5 else 1, free, len(moves)

@@ -84,7 +84,8 @@ class BoxModel:
             if slope < 0 < curvature:
                 share = min(1.0, -slope / curvature)
                 if (value := share * (slope + share * curvature / 2)) < lowest:
-                    best, lowest = Candidate(inside, slope, square, share), value
+                    # Only the whole move reaches the bounds, so it is kept unless it would go uphill.
+                    best, lowest = Candidate(inside, slope, square, share if share < 0.5 else 1.0), value
             # No later round can win back more than the clamping lost.
             if not outside or lost < _CLOSE_ENOUGH * -(slope + curvature / 2):
                 break
