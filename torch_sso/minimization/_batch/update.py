@@ -8,6 +8,8 @@ from torch_sso.minimization._batch.models import Model
 from torch_sso.minimization._batch.points import Points, Trial
 from torch_sso.minimization._batch.rows import Rowwise, choose, dot, fill, norm, unless
 
+_WALL = 100  # sᵀy over -sᵀg, from which a rejected trial teaches nothing
+
 
 class SecantUpdate(Rowwise):
     """There is no search to wait for. A rejected trial shortens the `cap` on the next one's length."""
@@ -52,7 +54,7 @@ class SecantUpdate(Rowwise):
         model, shift, descent, observed = self.model, trial.shift, trial.descent, trial.bend
         predicted = dot(shift, expected)
         is_convex, bent = observed > 0, observed / descent
-        learns = (is_accepted | (is_rejected & is_convex)) & (predicted > 0)
+        learns = (is_accepted | (is_rejected & is_convex & (observed < _WALL * descent))) & (predicted > 0)
         at_end = torch.rsub((trial.rise + descent).div_(observed), 4, alpha=6).clamp_(0.3, 3)
         factor = choose(is_accepted & is_sound & is_convex, at_end, 1)
         change, share = trial.change * factor[:, None], (observed * factor).div_(predicted)
