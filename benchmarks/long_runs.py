@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from harness import reporting
+from harness.recorded import recorded_rows
 from harness.store import Store
 from peers.broyden import SelfScaledBroyden
 from peers.gauss_newton import gauss_newton
@@ -37,6 +38,7 @@ _RECIPE = {
     "in natural units": (True, BUNDLES),
     "and with 4,096 points": (True, 4 * BUNDLES),
 }
+Cells = dict[tuple[int, str, str], str]  # by calls, method and equation
 
 
 class Job(NamedTuple):
@@ -108,17 +110,31 @@ def cell(marks: list[Mark]) -> str:
     return f"{median(mark.loss for mark in marks):.1e} / {median(mark.error for mark in marks):.1e}"
 
 
-def by_calls(store: Store[Job, list[Mark]], dtype: str, seeds: int) -> str:
+def recorded_peers(dtype: str) -> Cells:
+    """The published cells of the methods that are not ours."""
+    header, *rows = recorded_rows("benchmarks-long.md", f"calls-{dtype}")
+    places = itertools.product(_CALLS, EQUATIONS)
+    return {
+        (calls, method, name): text
+        for (calls, name), row in zip(places, (row for row in rows if row[0] in EQUATIONS), strict=True)
+        for method, text in zip(header[1:], row[1:])
+        if method not in (_OURS, _SHORT)
+    }
+
+
+def by_calls(store: Store[Job, list[Mark]], dtype: str, seeds: int, known: Cells) -> str:
     def jobs(method: str, equation: str) -> list[Job]:
         return [Job(method, equation, dtype, seed, max(_CALLS)) for seed in range(seeds)]
 
     def at(calls: int, method: str, equation: str) -> list[Mark]:
         return [max(m for m in store.results[job] if m.calls <= calls) for job in jobs(method, equation)]
 
-    store.run(job for pair in itertools.product(_OPTIMIZERS, EQUATIONS) for job in jobs(*pair))
+    new = [place for place in itertools.product(_CALLS, _OPTIMIZERS, EQUATIONS) if place not in known]
+    store.run(job for _, method, name in new for job in jobs(method, name))
+    cells = known | {place: cell(at(*place)) for place in new}
     parts = []
     for calls in _CALLS:
-        rows = [[name, *(cell(at(calls, method, name)) for method in _OPTIMIZERS)] for name in EQUATIONS]
+        rows = [[name, *(cells[calls, method, name] for method in _OPTIMIZERS)] for name in EQUATIONS]
         ratios = [
             median(a.loss / b.loss for a, b in zip(at(calls, _OURS, name), at(calls, _SHORT, name)))
             for name in EQUATIONS
@@ -168,11 +184,13 @@ def main() -> None:
     names = ["calls", "recipe", "seconds"]
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     parser.add_argument("--dtypes", nargs="+", choices=_DTYPES, default=_DTYPES, help="for the calls")
+    parser.add_argument("--no-peers", action="store_true", help="keep the rivals' columns at equal calls")
     args = parser.parse_args()
     caption = f"Medians of {args.seeds} seeds. {reporting.hardware(1)}."
     if "calls" in args.tables:
         for dtype in args.dtypes:
-            text = by_calls(Store(follow, args.store), dtype, args.seeds)
+            known = recorded_peers(dtype) if args.no_peers else {}
+            text = by_calls(Store(follow, args.store), dtype, args.seeds, known)
             reporting.publish(args, "benchmarks-long.md", f"calls-{dtype}", f"{caption}\n\n{text}")
     if "recipe" in args.tables:
         text = recipe(Store(follow_recipe, args.store), args.seeds)
