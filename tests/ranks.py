@@ -33,6 +33,7 @@ def _join(rank, count, scenario, folder):
 
 def on_ranks(scenario, folder, count=2):
     """Calls `scenario(rows, folder)` on each rank, with that rank's rows of the data."""
+    (folder / f"store-{count}").unlink(missing_ok=True)  # an earlier call's has the old addresses
     deadline = time.monotonic() + 300
     ranks = [context().Process(target=_join, args=(rank, count, scenario, folder)) for rank in range(count)]
     for process in ranks:

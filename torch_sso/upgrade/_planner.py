@@ -13,7 +13,7 @@ from torch.distributed.checkpoint.metadata import Metadata, TensorStorageMetadat
 from torch_sso._checkpoint.format import PLANNED, PREFIXES
 
 _STACKS = ("sso_rows", *PREFIXES)  # these have one more dimension than their parameter, in front
-_WHOLE = ("_axes", "_moments", "_stamp")  # and these are the same on every rank
+_WHOLE = ("_axes", "_moments", "_padding", "_stamp")  # and these are the same on every rank
 
 
 class Planner(DefaultLoadPlanner):

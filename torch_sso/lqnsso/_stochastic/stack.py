@@ -28,6 +28,7 @@ class Form(NamedTuple):
     left: int
     right: int
     stride: int  # between the columns that are sampled
+    whole_left: int  # what `left` is where the parameter is not sharded
 
     @classmethod
     def of(cls, param: Tensor, may_turn: bool) -> "Form":
@@ -42,7 +43,7 @@ class Form(NamedTuple):
         stride = (
             next(each for each in _STRIDES if not width % each) if math.prod(sides) > _SAMPLED_WHOLE else 1
         )
-        return cls(rows, columns, 1 if is_cut(param) else left, right, stride)
+        return cls(rows, columns, 1 if is_cut(param) else left, right, stride, left)
 
     @property
     def padded(self) -> tuple[int, int]:
