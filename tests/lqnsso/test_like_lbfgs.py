@@ -5,6 +5,7 @@ import copy
 import inspect
 import math
 from decimal import Decimal
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -361,6 +362,18 @@ def test_prev_loss_is_the_last_steps_and_other_entries_are_missed_by_name(sign):
         )
     with pytest.raises(KeyError, match="old_dirs is not in the state"):
         optimizer.state[problem.x]["old_dirs"]
+
+
+@pytest.mark.filterwarnings("ignore:LQNSSO takes the changing loss")
+@pytest.mark.parametrize("minibatch", [True, None])
+def test_on_minibatches_prev_loss_is_the_last_batchs(minibatch):
+    model = Regression()
+    optimizer, resumed = LQNSSO(model.parameters(), minibatch=minibatch), LQNSSO(model.parameters())
+    for step in range(20):
+        loss = optimizer.step(closure_of(optimizer, partial(model, slice(step % 4, None, 4))))
+    resumed.load_state_dict(optimizer.state_dict())
+    for each in (optimizer, resumed, copy.deepcopy(optimizer)):
+        assert each.state[each._params[0]]["prev_loss"] == loss.item()
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e3])

@@ -355,7 +355,7 @@ class DescentOptimizer(Checkpointed):
         groups, in_body = write_groups(live, self.defaults, list(self._shared.chosen))
         described, entries = self._other_state()
         counts = self._counts() if driver or entries else None
-        state = {0: {**counts, "prev_loss": counts.loss}} if counts else {}
+        state = {0: {**counts, "prev_loss": float(counts.loss)}} if counts else {}
         body = {"totals": self._totals, "counts": counts, "groups": in_body, "method": None, **described}
         if driver and not fsdp1_rank(live):  # which would take a stack for its own shard
             members, (described, stacks) = positions_of(driver.view.params, live), write_rows(driver)

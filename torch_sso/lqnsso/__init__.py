@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_sso import _checks
 from torch_sso._checkpoint.format import Entry, Saved
+from torch_sso._closure.counts import Counts
 from torch_sso._closure.driver import Handover
 from torch_sso._closure.function import Closure, Loss
 from torch_sso._closure.optimizer import Callback, DescentOptimizer, Params, SearchOption
@@ -204,6 +205,12 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             raise TypeError(f"LQNSSO.step needs a closure, because {option} asks for the full-batch solver.")
         return not option and bool(training or any(learning_rates(groups)))
 
+    def _counts(self) -> Counts:
+        counts = super()._counts()
+        if self._training:
+            counts.loss = self._training.loss
+        return counts
+
     def _count_move(self, training: Training, result: Any) -> Any:
         self._totals["n_iter"] += training.has_moved
         self._counts().update(self._totals)
@@ -312,6 +319,7 @@ class LQNSSO(DescentOptimizer, torch.optim.LBFGS):
             numbers, entries = training
             with torch.inference_mode(False), torch.no_grad():
                 self._training = Training.restored(self.param_groups, numbers, lambda: list(entries.values()))
+            self._counts()
 
 
 def _history(options: dict[str, Any], params: list[Tensor]) -> HistorySize:

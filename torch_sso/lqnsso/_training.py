@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -42,6 +42,7 @@ class Training:
     def __init__(self, schedule: Schedule, recheck: Recheck | None = None) -> None:
         self.rule: Stochastic | None = None
         self._schedule, self.recheck, self._leftovers = schedule, recheck, Leftovers()
+        self.loss: SupportsFloat = math.inf  # what the last step's closure returned
         self._outcome: _Outcome | None = None
         self._report: TrainingReport | None = None
 
@@ -66,6 +67,7 @@ class Training:
         rates, rule = [_checks.number("lr", rate) for rate in learning_rates(groups)], self.bound(groups)
         loss, steps = loss.detach() if isinstance(loss, Tensor) else loss, rule.steps
         self._report, self._outcome = None, _Outcome(StopReason.ZERO_LR, loss, calls)
+        self.loss = loss if _is_number(loss) else math.inf
         if any(rates) and any(param.grad is not None for param in rule.view.params):
             precision = UserPrecision(rule.view.device)
             try:
@@ -117,10 +119,9 @@ class Training:
             square, rate, skipped = read_numbers([rule.gradient_square, rule.rate.value, rule.skipped])
             if reason is StopReason.MAX_ITER and not math.isfinite(square):
                 reason = StopReason.NON_FINITE
-            is_number = isinstance(loss, int | float) or (isinstance(loss, Tensor) and loss.numel() == 1)
             self._report = TrainingReport(
                 reason=reason,
-                loss=float(loss) if is_number else math.nan,
+                loss=float(loss) if _is_number(loss) else math.nan,
                 gradient_norm=math.sqrt(square),
                 iterations=int(has_moved and reason is StopReason.MAX_ITER),
                 evaluations=calls,
@@ -138,13 +139,14 @@ class Training:
         members = positions_of(rule.view.params, groups)
         own = {"members": members, "bounded": rule.bounded, "schedule": asdict(self._schedule)}
         numbers = {**saving.numbers(rule), **own, "recheck": self.recheck and asdict(self.recheck)}
-        return numbers, dict(zip(members, saving.entries(rule)))
+        return {**numbers, "loss": float(self.loss)}, dict(zip(members, saving.entries(rule)))
 
     @classmethod
     def restored(cls, groups: Groups, numbers: dict[str, Any], entries: Callable[[], Any]) -> "Training":
         """If the `entries` do not fit, it starts afresh with a warning, where the schedule has got to."""
         recheck = None if numbers["recheck"] is None else Recheck(**numbers["recheck"])
         training = cls(Schedule(**numbers["schedule"]), recheck)
+        training.loss = numbers["loss"]
         if not numbers["members"]:
             return training
         view = FlatView([all_params(groups)[position] for position in numbers["members"]], GroupHandle())
@@ -158,6 +160,10 @@ class Training:
         except RuntimeError as error:
             refuse(f"it is incomplete or damaged ({error!r})")
         return training
+
+
+def _is_number(loss: Any) -> bool:
+    return isinstance(loss, int | float) or (isinstance(loss, Tensor) and loss.numel() == 1)
 
 
 def check_options(groups: Groups) -> None:

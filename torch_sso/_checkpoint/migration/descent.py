@@ -1,5 +1,6 @@
 """The steps for the closure-based optimizers. `method` is the solver's tree, and `rule` its rule's."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ def _to_4(saved: Saved) -> None:
             "schedule": {"peak": max(rates)},
             "recheck": None if is_told else {},
             "members": [],
+            "loss": math.inf,
         }
         body["method"] = body["counts"] = None
     else:  # a history that was made on minibatches has other coordinates
