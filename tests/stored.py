@@ -19,15 +19,24 @@ WITHDRAWN = {
 }
 
 
+class Foreign(torch.optim.Adam):
+    """Another library's optimizer. A pinned pickle has its name."""
+
+
 def unpacked(archive, tmp_path_factory):
     shutil.unpack_archive(DATA / archive, folder := tmp_path_factory.mktemp("release"))
     return folder
 
 
+def as_saved(value):
+    """A stamp that carries arrays is saved as their tensor."""
+    return getattr(value, "tensor", value)
+
+
 def body_of(checkpoint, key):
     """With each vector of a stack, and the values of each array, in the place that refers to it."""
     stamps = [entry["sso_stamp"] for entry in checkpoint["state"].values() if "sso_stamp" in entry]
-    carried = getattr(stamps[0], "tensor", None) if stamps else None
+    carried = as_saved(stamps[0]) if stamps else None
     stacks = [
         e.get("sso_rows" if key == "torch_sso" else key, e.get(key)) for e in checkpoint["state"].values()
     ]
@@ -86,8 +95,10 @@ def assert_holds(new, old):
         for key in old if isinstance(old, dict) else range(len(old)):
             if not str(key).startswith(("torch_sso", "sso_rows")) and (key not in WITHDRAWN or key in new):
                 assert_holds(new[key], old[key])
+    elif torch.is_tensor(old):
+        assert torch.equal(as_saved(new), old)
     else:
-        assert torch.equal(new, old) if torch.is_tensor(old) else new == (None if old == "on_change" else old)
+        assert new == (None if old == "on_change" else old)
 
 
 def assert_trains_on(model, optimizer, old):
