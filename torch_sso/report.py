@@ -126,6 +126,7 @@ class JumpOutcome(str, Enum):
     JUMPED = "jumped"
     WARMING_UP = "warming_up"
     RESTING = "resting"
+    LONG_MOMENTUM = "long_momentum"
     NO_DESCENT = "no_descent"
     NOT_CONVEX = "not_convex"
     DEGENERATE = "degenerate"

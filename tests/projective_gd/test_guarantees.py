@@ -232,7 +232,8 @@ def test_a_manifold_holds_with_the_wrapper_inside_another_layer():
     assert point.norm().item() == pytest.approx(1)
 
 
-def test_sams_two_halves_are_one_step_in_either_order():
+def test_sams_two_halves_are_one_step_in_either_order(monkeypatch):
+    monkeypatch.setattr("torch_sso.projective_gd._source._COASTING", 0)  # smooth moves can pass for that
     ends = []
     for is_outside in (True, False):
         model = Regression(torch.float64)

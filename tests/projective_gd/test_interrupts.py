@@ -13,7 +13,7 @@ from torch_sso import ProjectiveGD
 
 BUILDS = {
     "gradients": lambda params: ProjectiveGD(optim.AdamW(params), 2, 5),
-    "moves": lambda params: ProjectiveGD(Lion(params, weight_decay=0.1), 2, 5),
+    "moves": lambda params: ProjectiveGD(Lion(params, betas=(0.8, 0.9), weight_decay=0.1), 2, 5),
     "published": lambda params: ProjectiveGD(optim.SGD(params, 0.01), 1, 4, "published"),
 }
 

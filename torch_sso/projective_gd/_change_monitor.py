@@ -66,6 +66,12 @@ class ChangeMonitor:
     def knows_rates(self) -> bool:
         return bool(self._rates)
 
+    def rate_change(self) -> float:
+        """After `end_window`: the mean of the highest rate in that window, over that in the one before."""
+        ends = [max(rates) for rates in self._rates[-3:]]
+        before = sum(ends[:-1])
+        return sum(ends[1:]) / before if before else 1.0
+
     def objection(self, rates: list[float]) -> JumpOutcome | None:
         """Why the history must not be used, given this window so far and the groups' present `rates`."""
         self._add_up()

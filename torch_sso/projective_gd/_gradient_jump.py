@@ -14,7 +14,7 @@ from torch_sso._vector.matrices import Array
 from torch_sso.projective_gd._jump import JumpResult, JumpSettings, named_directions, take
 from torch_sso.projective_gd._layout import Piece, Vector
 from torch_sso.projective_gd._persistence import Persistence, settled_windows
-from torch_sso.projective_gd._source import SOURCES, Gradients, Source, has_decay
+from torch_sso.projective_gd._source import SOURCES, Gradients, Source, Steered, has_decay
 from torch_sso.projective_gd._space import Space, Tensors, differs, dot
 from torch_sso.projective_gd._storage import Storage
 from torch_sso.projective_gd._surfaces import forward_minimum
@@ -87,12 +87,17 @@ class GradientJumper:
     def window_is_full(self) -> bool:
         return self._count >= self._settings.period
 
-    def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
+    def jump(
+        self, inner: Optimizer, movable: list[bool], active: list[bool], rate_change: float
+    ) -> JumpResult:
         try:
             torch._foreach_div_(self.gradient_sum.flats, self._count)
             self.source.complete(inner, self.gradient_sum, self._mean, self._count, active)
             self._decays = has_decay(inner.param_groups)
-            return self._end_window(movable) if self._windows else self._end_first_window()
+            if not self._windows:
+                return self._end_first_window()
+            steered = self.source.steering(self.gradient_sum, self._last_gradient, rate_change)
+            return self._end_window(movable, steered, self.source.shows_slopes(inner))
         except BaseException:
             self._drop_directions()  # the history may be half written
             raise
@@ -160,12 +165,12 @@ class GradientJumper:
         self._windows = 1
         return JumpResult(JumpOutcome.WARMING_UP)
 
-    def _end_window(self, movable: list[bool]) -> JumpResult:
+    def _end_window(self, movable: list[bool], steered: Steered, has_slopes: bool) -> JumpResult:
         space, is_early = self._space, self._windows <= min(self._size, _EARLY)
         # A parameter that must not move counts as having stood still.
         now = [own if movable[member] else self._mean[member] for member, own in enumerate(space.tensors())]
         # A row for each direction and then the newest move and the change in gradient.
-        sums = (self._products(piece, now) for piece in space.pieces)
+        sums = (self._products(piece, now, steered) for piece in space.pieces)
         products = space.total(space.pieces, sums).cpu().double().numpy()
         if not np.isfinite(products).all():
             if np.isfinite(products[-2:]).all():  # a direction did not fit into its dtype
@@ -175,11 +180,14 @@ class GradientJumper:
         length = math.sqrt(overlaps[-1])
         cosines = [x / (length * each) if length * each else 0.0 for x, each in zip(overlaps, self._lengths)]
         persistence = float(self._persistence.follow(cosines))
+        may_jump = has_slopes and self._persistence.is_earned
         # The newest move is left out: it shares its noise with this gradient, and always looks downhill.
-        weights = forward_minimum(slopes[:-1], self.curvature) if self._persistence.is_earned else np.zeros(0)
+        weights = forward_minimum(slopes[:-1], self.curvature) if may_jump else np.zeros(0)
         limit = self._settings.max_jump * max(self._lengths, default=0.0)
-        shift = self._advance(weights, now)
+        shift = self._advance(weights, now, steered)
         self._append(column, length)
+        if not has_slopes:
+            return JumpResult(JumpOutcome.LONG_MOMENTUM, persistence=persistence)
         if not self._persistence.is_earned:
             reason = JumpOutcome.RESTING if self._persistence.rest else JumpOutcome.WARMING_UP
             return JumpResult(reason if length else JumpOutcome.NO_DESCENT, persistence=persistence)
@@ -200,18 +208,19 @@ class GradientJumper:
         free = differs(piece.of(self._mean), self._space.read(piece, now.__getitem__))
         return free.mul_(piece.of(self.gradient_sum)).ne_(0) if self._decays else free
 
-    def _products(self, piece: Piece, now: list[Tensor]) -> Tensor:
+    def _products(self, piece: Piece, now: list[Tensor], steered: Steered) -> Tensor:
         """With the newest move, the change in mean gradient, and the mean gradient of the free entries."""
         mean, gradient = piece.of(self._mean), piece.of(self.gradient_sum)
         probes = mean.new_empty(3, len(mean))
         move, change, pull = probes.unbind()
-        torch.ne(mean, self._space.read(piece, now.__getitem__, pull), out=pull).mul_(gradient)
+        torch.ne(mean, self._space.read(piece, now.__getitem__, pull), out=pull)
+        steered(piece, pull).mul_(gradient)
         torch.sub(mean, piece.of(self._last_mean).to(mean), out=move)
         torch.sub(gradient, piece.of(self._last_gradient).to(mean), out=change)
         rows = [*map(piece.of, self.directions), move, change]
         return torch.stack([torch.mv(probes, row.to(mean)) for row in rows])
 
-    def _advance(self, weights: Array, now: list[Tensor]) -> Tensor | None:
+    def _advance(self, weights: Array, now: list[Tensor], steered: Steered) -> Tensor | None:
         """Make this window the last one, with its move as the newest direction.
 
         With any weights, the jump replaces `gradient_sum`. Return its products with that move and itself.
@@ -223,9 +232,9 @@ class GradientJumper:
         for piece in space.pieces:
             mean, last_mean, shift = map(piece.of, (self._mean, self._last_mean, self.gradient_sum))
             move = mean - last_mean.to(mean)
+            free = steered(piece, self._free(piece, now)) if terms else None
             piece.of(self._last_gradient).copy_(shift)
-            if terms:
-                free = self._free(piece, now)
+            if free is not None:
                 shift.zero_()
                 for weight, direction in terms:
                     shift.add_(piece.of(direction).to(mean), alpha=weight)

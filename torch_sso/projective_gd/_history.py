@@ -184,10 +184,13 @@ class History:
             self.balancer = Balancer(self.space, members, self.jumper, self.storage)
 
     def _balance(self, inner: Optimizer, groups: Groups) -> None:
-        assert self.balancer is not None
+        assert self.balancer is not None and isinstance(self.jumper, GradientJumper)
         if not self.balancer.has_work():
             return self.balancer.balance(groups, None)
-        self.balancer.balance(groups, self.monitor.undisturbed())
+        may_move = self.monitor.undisturbed()
+        if not self.jumper.source.shows_slopes(inner):  # so nothing could judge a correction
+            may_move = torch.zeros_like(may_move)
+        self.balancer.balance(groups, may_move)
         self._accept(inner)
 
     def _end_window(self, inner: Optimizer, groups: Groups) -> Window:
@@ -202,7 +205,7 @@ class History:
         if self._reads_moves:
             self._active = self.monitor.stepped()
         movable = [is_active and by_group[id(group)] > 0 for is_active, group in zip(self._active, groups)]
-        result = self.jumper.jump(inner, movable, self._active)
+        result = self.jumper.jump(inner, movable, self._active, self.monitor.rate_change())
         if result.length:
             self._accept(inner)
         return Window(result, *weights)

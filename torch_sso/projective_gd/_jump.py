@@ -56,8 +56,13 @@ class Jumper(Protocol):
 
     def window_is_full(self) -> bool: ...
 
-    def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
-        """End the window. The `active` parameters had a gradient in this step; the `movable` may move."""
+    def jump(
+        self, inner: Optimizer, movable: list[bool], active: list[bool], rate_change: float
+    ) -> JumpResult:
+        """End the window. The `active` parameters had a gradient in this step; the `movable` may move.
+
+        `rate_change` is this window's learning rate over the last one's.
+        """
 
     def forget(self) -> None:
         """Drop the history, this window included."""

@@ -56,7 +56,9 @@ class LossJumper(Jumper):
     def window_is_full(self) -> bool:
         return self._count >= self._size + self._settings.period
 
-    def jump(self, inner: Optimizer, movable: list[bool], active: list[bool]) -> JumpResult:
+    def jump(
+        self, inner: Optimizer, movable: list[bool], active: list[bool], rate_change: float
+    ) -> JumpResult:
         try:
             return self._end_window(movable)
         finally:

@@ -19,6 +19,10 @@ _WHY_NOT = {
     JumpOutcome.OUTDATED: "something keeps changing the parameters from outside, or cutting the rate sharply",
     JumpOutcome.NON_FINITE: "every window holds an infinite or NaN value",
     JumpOutcome.NO_DESCENT: "no direction of the recent path leads downhill. The rate may be too high",
+    JumpOutcome.LONG_MOMENTUM: (
+        "round another library's optimizer it goes by the moves, and this one's momentum is too long for "
+        "them to show the slope. So it does not balance either, and only averaged() has an effect"
+    ),
     JumpOutcome.NOT_CONVEX: "the fitted surface is never convex",
     JumpOutcome.DEGENERATE: "the path is too short or too straight to fit a surface to",
 }

@@ -1,6 +1,7 @@
 """What the wrapper takes for a step's gradient: `.grad`, or the move that the inner optimizer makes."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import Any
 
@@ -10,12 +11,15 @@ from torch.optim import Optimizer
 
 from torch_sso._vector.flat import Groups, learning_rates
 from torch_sso._vector.transfer import upload
-from torch_sso.projective_gd._inner import state_of
-from torch_sso.projective_gd._layout import Vector
-from torch_sso.projective_gd._space import Space
+from torch_sso.projective_gd._inner import is_named, state_of
+from torch_sso.projective_gd._layout import Piece, Vector
+from torch_sso.projective_gd._space import Space, dot
 from torch_sso.projective_gd._weight_decay import complete_gradient
 
 _USUAL_MOMENTUM, _MOST_MOMENTUM = 0.9, 0.99
+_WINDOWS_MOMENTUM = 0.96  # it remembers 25 steps, which is the default window
+_COASTING = 0.1  # below this share of all moves' relative change, an entry's move counts as constant
+Steered = Callable[[Piece, Tensor], Tensor]
 
 
 class Gradients:
@@ -29,6 +33,14 @@ class Gradients:
     def sign(self, group: dict[str, Any]) -> float:
         """-1 where the gradient is that of a gain."""
         return -1.0 if group.get("maximize") else 1.0
+
+    def shows_slopes(self, inner: Optimizer) -> bool:
+        """Whether a window's total is near enough to its gradients to go by."""
+        return True
+
+    def steering(self, mean: Vector, last: Vector, rate_change: float) -> Steered:
+        """What clears a piece's mask where this window's `mean` and the `last` show nothing of the loss."""
+        return lambda piece, mask: mask
 
     def before_step(self, inner: Optimizer, total: Vector) -> None:
         """With `after_step`, it may add to the `total` of the window's gradients."""
@@ -64,6 +76,28 @@ class Moves:
 
     def sign(self, group: dict[str, Any]) -> float:
         return 1.0
+
+    def shows_slopes(self, inner: Optimizer) -> bool:
+        """Taking out a long momentum leaves mostly noise. A schedule-free average remembers the whole run."""
+        momenta = [_momentum(inner, group) for group in inner.param_groups if group["params"]]
+        return max(momenta) <= _WINDOWS_MOMENTUM and not is_named(inner, ("schedulefree",))
+
+    def steering(self, mean: Vector, last: Vector, rate_change: float) -> Steered:
+        """The sign of a momentum keeps a dead unit coasting. That looks like a slope without an end."""
+
+        def change(piece: Piece) -> Tensor:
+            return torch.sub(now := piece.of(mean), piece.of(last).to(now), alpha=rate_change)
+
+        def squares(piece: Piece) -> Tensor:
+            return torch.stack([dot(each, each) for each in (change(piece), piece.of(mean))])
+
+        def steered(piece: Piece, mask: Tensor) -> Tensor:
+            own, share = change(piece).abs_(), max(least, torch.finfo(piece.of(last).dtype).eps)
+            return mask.mul_(torch.ge(own, piece.of(mean).abs().mul_(share), out=own))
+
+        changed, whole = self._space.total(self._space.pieces, map(squares, self._space.pieces)).tolist()
+        least = _COASTING * math.sqrt(changed / whole) if whole else 0.0
+        return steered
 
     def before_step(self, inner: Optimizer, total: Vector) -> None:
         self.carry_over(total)  # if the last step has raised
@@ -125,18 +159,19 @@ def has_decay(groups: Groups) -> bool:
 
 
 def _carry(inner: Optimizer, group: dict[str, Any]) -> float:
-    """β / (1 - β), for the longest momentum β that the group may have.
+    beta = min(_momentum(inner, group), _MOST_MOMENTUM)
+    return beta / (1 - beta)
 
-    Too long a one makes jumps timid, and too short a one makes them overshoot.
-    """
+
+def _momentum(inner: Optimizer, group: dict[str, Any]) -> float:
+    """The longest that the group may have. Too short a one would make jumps overshoot."""
     param = group["params"][0]
     state = state_of(inner, param).values()
     buffers = sum(isinstance(value, Tensor) and value.shape == param.shape for value in state)
     betas = list(group["betas"]) if isinstance(group.get("betas"), tuple | list) else []
-    if buffers > 1:  # the second is then for the gradient's square, whereas Lion's is a momentum
+    if buffers != 1:  # the second is then for the gradient's square, whereas Lion's is a momentum
         del betas[1:2]
     named = [
         each for each in (*betas, *map(group.get, ("momentum", "beta", "beta1"))) if isinstance(each, float)
     ]
-    beta = min(max(named, default=_USUAL_MOMENTUM * bool(buffers)), _MOST_MOMENTUM)
-    return beta / (1 - beta)
+    return max(named, default=_USUAL_MOMENTUM * bool(buffers))
