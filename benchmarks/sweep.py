@@ -3,8 +3,10 @@
 The wrapper takes their moves for gradients. A second table shows what that costs, beside reading `.grad`.
 """
 
+import contextlib
 import copy
 import io
+import itertools
 import sys
 import warnings
 from collections.abc import Callable
@@ -25,17 +27,17 @@ from torch_sso import ProjectiveGD
 from torch_sso.projective_gd._gradient_reader import GradientReader
 from torch_sso_examples.curves import table
 
-Make = Callable[[nn.Module], Any]
+Make = Callable[..., Any]  # takes the model, and may take a rate
 _GRADES = ("fails", "trains", "resumes", "resumes exactly")
-_STEPS = 400
+_STEPS, _LOW_RATE, _RATES = 400, 1e-3, (1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3)
 
 
 def makers() -> dict[str, Make]:
-    def from_timm(name: str, model: nn.Module) -> Any:
-        return timm.optim.create_optimizer_v2(model, name, lr=1e-3, weight_decay=0.01)
+    def from_timm(name: str, model: nn.Module, lr: float = _LOW_RATE) -> Any:
+        return timm.optim.create_optimizer_v2(model, name, lr=lr, weight_decay=0.01)
 
-    def from_other(name: str, model: nn.Module) -> Any:
-        return pytorch_optimizer.create_optimizer(model, name, lr=1e-3, weight_decay=0.01)
+    def from_other(name: str, model: nn.Module, lr: float = _LOW_RATE) -> Any:
+        return pytorch_optimizer.create_optimizer(model, name, lr=lr, weight_decay=0.01)
 
     names = [*map(str, timm.optim.list_optimizers()), "lookahead_adam"]
     return {f"timm {name}": partial(from_timm, name) for name in names} | {
@@ -75,41 +77,65 @@ def grade(make: Make, wrap: Callable[[Any], Any]) -> tuple[int, str]:
         return reached, repr(error)[:200]
 
 
-def final_losses(name: str) -> list[float] | None:
-    """Alone, wrapped, and wrapped as if it were known to use `.grad`. None if it is, or if it fails alone."""
+def final_loss(name: str, lr: float, decays: bool, reads: bool | None = None, seed: int = 0) -> float:
+    """Alone, or wrapped if `reads` says whether the wrapper is to use `.grad`.
+
+    A run whose rate `decays` has ReLUs, which die at a high one.
+    """
+    inputs = torch.randn(_STEPS + 30, 32, 6, generator=torch.Generator().manual_seed(seed))
+    torch.manual_seed(seed)
+    np.random.seed(seed)
+    model = network([6, 24, 24, 2], nn.ReLU if decays else nn.Tanh)
+
+    def loss_of(x: Tensor) -> Tensor:
+        return (model(x) - (x[..., :2] * x[..., 2:4] + x[..., 4:]).sin()).square().mean()
+
+    inner = makers()[name](model, lr)
+    optimizer = inner if reads is None else ProjectiveGD(inner)
+    getattr(optimizer, "train", lambda: None)()
+    with mock.patch.object(GradientReader, "shows_gradients", lambda _: reads):
+        for step, x in enumerate(inputs[:_STEPS], 1):
+            optimizer.zero_grad()
+            loss_of(x).backward()
+            optimizer.step()
+            for group in inner.param_groups if decays else ():
+                if group.get("lr"):
+                    group["lr"] *= (_STEPS - step) / (_STEPS - step + 1)
+    return float(loss_of(inputs[_STEPS:]).nan_to_num(1e9).item())
+
+
+def ratios_to_alone(name: str) -> dict[tuple[bool, bool], float]:
+    """By whether the rate is tuned, and whether `.grad` is read. Empty if it is known to use `.grad`."""
     warnings.simplefilter("ignore")
-    losses, inputs = [], torch.randn(_STEPS + 30, 32, 6, generator=torch.Generator().manual_seed(0))
-    for wrap, reads in ((lambda inner: inner, False), (ProjectiveGD, False), (ProjectiveGD, True)):
-        torch.manual_seed(0)
-        np.random.seed(0)
-        model = network([6, 24, 24, 2], nn.Tanh)
-
-        def loss_of(x: Tensor, model: nn.Module = model) -> Tensor:
-            return (model(x) - (x[..., :2] * x[..., 2:4] + x[..., 4:]).sin()).square().mean()
-
-        if GradientReader(inner := makers()[name](model)).shows_gradients():
-            return None
-        optimizer = wrap(inner)
-        getattr(optimizer, "train", lambda: None)()
-        with mock.patch.object(GradientReader, "shows_gradients", lambda _, reads=reads: reads):
-            for x in inputs[:_STEPS]:
-                optimizer.zero_grad()
-                loss_of(x).backward()
-                optimizer.step()
-        losses.append(loss_of(inputs[_STEPS:]).nan_to_num(1e9).item())
-    return losses if losses[0] < 1 else None
+    if GradientReader(makers()[name](nn.Linear(2, 2))).shows_gradients():
+        return {}
+    tried = {}
+    for lr in _RATES:
+        with contextlib.suppress(torch.linalg.LinAlgError, ValueError):  # a rate that is too high
+            tried[lr] = final_loss(name, lr, True, seed=1)  # another than the one that is compared
+    best = min(tried, key=tried.__getitem__)
+    runs = {
+        is_tuned: (lr, final_loss(name, lr, is_tuned)) for is_tuned, lr in ((False, _LOW_RATE), (True, best))
+    }
+    return {
+        (is_tuned, reads): final_loss(name, lr, is_tuned, reads) / alone
+        for is_tuned, (lr, alone) in runs.items()
+        for reads in (False, True)
+        if alone < 1
+    }
 
 
-def cost_table(losses: dict[str, list[float]]) -> str:
+def cost_table(found: dict[str, dict[tuple[bool, bool], float]]) -> str:
     rows = []
-    for label, column in (("Its moves, as it does", 1), ("`.grad`, which could leak", 2)):
-        ratios = np.array([each[column] / each[0] for each in losses.values()])
-        counts = [f"{count}" for count in ((ratios < 0.95).sum(), (ratios > 1.05).sum())]
-        worst = f"{ratios.max():.2f} ({list(losses)[ratios.argmax()]})"
-        rows.append([label, f"{np.exp(np.log(ratios).mean()):.3f}", *counts, worst])
-    header = ["The wrapper reads", "Geometric mean", "Below 0.95", "Above 1.05", "The worst"]
-    caption = f"Held-out loss, wrapped over alone, for {len(losses)} optimizers after {_STEPS} steps."
-    return f"{caption}\n\n{table(header, rows)}"
+    for key in itertools.product((False, True), (False, True)):
+        names = [name for name in found if key in found[name]]
+        ratios = np.array([found[name][key] for name in names])
+        labels = "Tuned" if key[0] else "Low", "`.grad`, which could leak" if key[1] else "Moves, as it does"
+        counts = [f"{count}" for count in (len(names), (ratios < 0.95).sum(), (ratios > 1.05).sum())]
+        worst = f"{ratios.max():.2f} ({names[ratios.argmax()]})"
+        rows.append([*labels, f"{np.exp(np.log(ratios).mean()):.3f}", *counts, worst])
+    header = ["Rate", "It reads", "Geometric mean", "Optimizers", "Below 0.95", "Above 1.05", "The worst"]
+    return f"Held-out loss after {_STEPS} steps, wrapped over alone.\n\n{table(header, rows)}"
 
 
 def main() -> None:
@@ -127,8 +153,7 @@ def main() -> None:
     training, resuming = ([name for name in grades if grades[name] > least] for least in (0, 1))
     print(f"{len(training)} of {len(grades)} train alone, and {len(resuming)} resume.")
     print(f"{worse} do worse wrapped.")
-    losses = dict(zip(training, reporting.in_parallel(final_losses, training, "cost")))
-    text = cost_table({name: each for name, each in losses.items() if each})
+    text = cost_table(dict(zip(training, reporting.in_parallel(ratios_to_alone, training, "cost"))))
     reporting.publish(args, "benchmarks-minibatch.md", "moves", text)
     sys.exit(bool(worse))
 
