@@ -128,7 +128,7 @@ def main() -> None:
             "The same with 40 tensors": training(model(layers=3), ProjectiveGD),
             "The same with 2.6 million parameters": training(model(width=128), ProjectiveGD, 75),
             "LQNSSO in a training loop": training(model(), as_lqnsso, 200, 40),
-            "`torch.optim.LBFGS`, with a full history": full_batch(model(), lbfgs, 5, 1),
+            "`torch.optim.LBFGS`, after five steps": full_batch(model(), lbfgs, 5, 1),
             "LQNSSO, full batch": full_batch(model(), LQNSSO),
             "The same with 40 tensors ": full_batch(model(layers=3), LQNSSO),
             "The same with 2.6 million parameters ": full_batch(model(width=128), LQNSSO),
