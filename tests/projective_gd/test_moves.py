@@ -13,10 +13,12 @@ from torch_sso import ProjectiveGD
 
 
 @pytest.mark.parametrize("make", [Lion, Adan, AdamWScheduleFree, partial(AdaBelief, betas=(0.99, 0.999))])
-def test_a_long_momentum_is_left_alone_with_a_warning(make):
+@pytest.mark.parametrize("trains_first", [True, False])
+def test_a_long_momentum_is_left_alone_with_a_warning(make, trains_first):
     ends = []
     for wrap in (lambda inner: inner, partial(ProjectiveGD, period=5, balance=True)):
         model = Regression(width=12)
+        model.net[0].weight.requires_grad_(trains_first)
         optimizer = wrap(make(model.parameters(), lr=1e-3))
         getattr(optimizer, "train", lambda: None)()
         with warnings.catch_warnings(record=True) as caught:

@@ -165,7 +165,7 @@ def _carry(inner: Optimizer, group: dict[str, Any]) -> float:
 
 def _momentum(inner: Optimizer, group: dict[str, Any]) -> float:
     """The longest that the group may have. Too short a one would make jumps overshoot."""
-    param = group["params"][0]
+    param = next((each for each in group["params"] if state_of(inner, each)), group["params"][0])
     state = state_of(inner, param).values()
     buffers = sum(isinstance(value, Tensor) and value.shape == param.shape for value in state)
     betas = list(group["betas"]) if isinstance(group.get("betas"), tuple | list) else []
